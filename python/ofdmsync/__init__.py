@@ -1,0 +1,55 @@
+"""Measure and remove the carrier and sampling frequency offsets of an OFDM link.
+
+`cfo` is in subcarrier spacings, positive when the received spectrum sits too high. `sfo` is a plain ratio, positive
+when the receiver's sample period is the longer one.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "1.0.0"
+
+if TYPE_CHECKING:
+    from .blocks.channel_impairments import channel_impairments as channel_impairments
+    from .blocks.clock_estimator import clock_estimator as clock_estimator
+    from .blocks.estimate_stream import estimate_stream as estimate_stream
+    from .blocks.joint_ml_sync import joint_ml_sync as joint_ml_sync
+    from .blocks.mse_probe import mse_probe as mse_probe
+    from .blocks.offset_corrector import offset_corrector as offset_corrector
+    from .blocks.offset_tracker import offset_tracker as offset_tracker
+    from .blocks.preamble_generator import preamble_generator as preamble_generator
+    from .dsp.bounds import crb_paper as crb_paper
+    from .dsp.bounds import crb_unknown_channel as crb_unknown_channel
+    from .dsp.bounds import crb_unknown_taps as crb_unknown_taps
+    from .dsp.estimators import estimate as estimate
+    from .dsp.waveform import Waveform as Waveform
+    from .io.waveform_file import load_waveform as load_waveform
+
+# Names load on first use, so that `--help` needs neither NumPy nor Numba.
+_MODULES = {
+    "Waveform": "dsp.waveform",
+    "load_waveform": "io.waveform_file",
+    "estimate": "dsp.estimators",
+    "crb_paper": "dsp.bounds",
+    "crb_unknown_channel": "dsp.bounds",
+    "crb_unknown_taps": "dsp.bounds",
+    "preamble_generator": "blocks.preamble_generator",
+    "channel_impairments": "blocks.channel_impairments",
+    "joint_ml_sync": "blocks.joint_ml_sync",
+    "mse_probe": "blocks.mse_probe",
+    "offset_tracker": "blocks.offset_tracker",
+    "clock_estimator": "blocks.clock_estimator",
+    "offset_corrector": "blocks.offset_corrector",
+    "estimate_stream": "blocks.estimate_stream",
+}
+__all__ = list(_MODULES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f".{_MODULES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return sorted([*globals(), *__all__])
