@@ -1,0 +1,1 @@
+"""The maths: arrays in, arrays out, with no GNU Radio."""
