@@ -1,0 +1,121 @@
+"""Compare received symbols with the known training sequence: which CFO branch, which delay, and is it there at all?"""
+
+import numpy as np
+
+from .jit import routine
+from .template import Template
+from .transform import derotate, fft, inner, power
+
+
+@routine
+def likeness(spectrum: np.ndarray, shift: int, bins: np.ndarray, pairs: np.ndarray) -> float:
+    """Return how much of `spectrum`'s energy is the training sequence, `shift` bins up.
+
+    Neighbouring carriers are compared, because they meet nearly the same channel whatever the timing.
+    """
+    size = len(spectrum)
+    shift %= size
+    total, previous = 0j, 0j
+    for i in range(len(bins)):
+        index = bins[i] + shift
+        value = spectrum[np.uint64(index - size if index >= size else index)]
+        if i:
+            total += value * previous.conjugate() * pairs[i - 1]
+        previous = value
+    return np.sqrt(power(total))
+
+
+@routine
+def best_branch(
+    symbol: np.ndarray, offset: float, limit: float, known: Template, work: np.ndarray
+) -> tuple[float, float]:
+    """Pick among the CFOs offset + m·N/lag, which all turn the second symbol alike, within ±limit.
+
+    `symbol` is the sum of both symbols in phase. Return the CFO and its likeness, from 0 to about 1.
+    """
+    spacing = known.size / known.lag
+    reach = limit + 0.1 if limit else 0.0  # noise must not push a CFO at the limit out of the search
+    low, high = min(0, int(np.ceil((-reach - offset) / spacing))), max(0, int(np.floor((reach - offset) / spacing)))
+    best, found = 0.0, offset
+    turned, spectrum = work[0], work[1]
+    for first in range(low, min(low + known.classes, high + 1)):
+        derotate(symbol, turned, offset + first * spacing, 0.0)
+        fft(turned, spectrum, known.plan)
+        for branch in range(first, high + 1, known.classes):
+            value = likeness(spectrum, (branch - first) * known.size // known.lag, known.bins, known.pairs)
+            if value > best:
+                best, found = value, offset + branch * spacing
+    return found, best / (known.size * inner(symbol, symbol).real)
+
+
+@routine
+def impulse_response(
+    values: np.ndarray, against: np.ndarray, known: Template, out: np.ndarray, work: np.ndarray
+) -> None:
+    """Write the conjugate of the circular correlation of two sets of carrier values to `out`, a value a delay."""
+    for i in range(known.size):
+        work[i] = 0
+    for i in range(len(values)):
+        work[known.bins[i]] = values[i].conjugate() * against[i]
+    fft(work, out, known.plan)
+
+
+@routine
+def strongest(response: np.ndarray, around: int, reach: int) -> int:
+    """Return the delay of the strongest path within `reach` of `around`."""
+    best, found = -1.0, around
+    for delay in range(around - reach, around + max(reach, 1)):
+        value = power(response[delay % len(response)])
+        if value > best:
+            best, found = value, delay
+    return found
+
+
+@routine
+def channel_centre(response: np.ndarray, peak: int, known: Template) -> float:
+    """Return the delay midway between the first and the last path that stand out near the strongest one."""
+    size, reach = known.size, min(known.cp_len, known.period // 2 - 1)
+    mean, floor, quiet = inner(response, response).real / size, 0.0, 1e-9
+    for value in response:
+        if power(value) < mean:
+            floor, quiet = floor + power(value), quiet + 1
+    # A twentieth of the peak lies above its own sidelobes, and ten times the floor above the noise.
+    top = power(response[peak % size])
+    threshold = min(max(top / 20, 10 * floor / quiet), top)
+    first = last = peak
+    for distance in range(1, reach + 1):
+        if power(response[(peak - distance) % size]) >= threshold and last - peak + distance <= reach:
+            first = peak - distance
+        if power(response[(peak + distance) % size]) >= threshold and peak + distance - first <= reach:
+            last = peak + distance
+    return (first + last) / 2
+
+
+@routine
+def explained(g0: np.ndarray, g1: np.ndarray, e0: float, e1: float, peak: int, known: Template) -> float:
+    """Return the share of both symbols' energy that one short channel explains, or 0 if they are no preamble.
+
+    `g0` and `g1` are their impulse responses, turned into phase, and `e0` and `e1` their energies. For some channel
+    length the pair must pass the joint threshold, each symbol its own, and both must show the same channel.
+    """
+    size = known.size
+    sums = np.zeros((3, 2 * int(known.spans[-1, 0])))
+    origin = peak - sums.shape[1] // 2
+    for i in range(1, sums.shape[1]):
+        a, b = g0[(origin + i) % size], g1[(origin + i) % size]
+        sums[0, i] = sums[0, i - 1] + power(a + b) / 2
+        sums[1, i] = sums[1, i - 1] + power(a)
+        sums[2, i] = sums[2, i - 1] + power(b)
+    passed, share = False, 0.0
+    for row in range(len(known.spans)):
+        span, gain = int(known.spans[row, 0]), known.spans[row, 1]
+        joint, first = -1.0, 0
+        for i in range(peak - origin - span, peak - origin):
+            if sums[0, i + span] - sums[0, i] > joint:
+                joint, first = sums[0, i + span] - sums[0, i], i
+        own0, own1 = sums[1, first + span] - sums[1, first], sums[2, first + span] - sums[2, first]
+        share = gain * joint / (e0 + e1)
+        # Against a symbol that is not the training one, the responses' difference is as strong as their sum.
+        alike = own0 + own1 - joint < 0.3 * joint
+        passed |= alike and share > known.spans[row, 2] and gain * min(own0 / e0, own1 / e1) > known.spans[row, 3]
+    return share if passed else 0.0
