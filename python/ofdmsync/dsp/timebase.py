@@ -1,0 +1,40 @@
+"""What a radio says about its stream: time, rate and frequency, and from those, where samples were lost."""
+
+_TOLERANCE = 2.0  # samples: time stamps are rounded, and move a little in a resampler
+
+
+class Timebase:
+    def __init__(self, samp_rate: float | None = None) -> None:
+        self.samp_rate = samp_rate
+        self.center_freq: float | None = None
+        self.gaps = 0
+        self._anchor: tuple[int, int, float] | None = None  # index, whole seconds, fraction
+
+    def _fraction(self, index: int) -> float | None:
+        """Return the time of a sample, less the anchor's whole seconds."""
+        if self._anchor is None or not self.samp_rate:
+            return None
+        return self._anchor[2] + (index - self._anchor[0]) / self.samp_rate
+
+    def time(self, index: int) -> float | None:
+        fraction = self._fraction(index)
+        return None if fraction is None or self._anchor is None else self._anchor[1] + fraction
+
+    def set_time(self, index: int, seconds: int, fraction: float) -> None:
+        """Radios also stamp the time after a retune, so only a stamp that disagrees with the count is a gap."""
+        if self._anchor is not None:
+            expected = self._fraction(index)
+            jump = seconds - self._anchor[1] + fraction - (expected or 0.0)
+            self.gaps += expected is None or abs(jump) * (self.samp_rate or 0.0) > _TOLERANCE
+        self._anchor = index, seconds, fraction
+
+    def set_rate(self, index: int, samp_rate: float) -> None:
+        fraction = self._fraction(index)
+        if self._anchor is not None and fraction is not None:
+            self._anchor = index, self._anchor[1], fraction
+        self.samp_rate = samp_rate
+
+    def restart(self) -> None:
+        """Say that the sample count begins again."""
+        self._anchor = None
+        self.gaps += 1
