@@ -1,0 +1,168 @@
+"""Track each frame of a stream through its payload, whatever way the stream is cut."""
+
+import math
+from collections import deque
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from . import checks, rls, wifi
+from .acquisition import layout
+from .frames import unit_training
+from .modulation import LEVELS
+from .stream import SampleBuffer
+from .template import template
+from .waveform import Waveform
+
+DEFAULT_FORGETTING = 0.9995
+_REASONS = {
+    rls.NEEDS_SAMPLES: "the stream ends inside the frame",
+    rls.TOO_WEAK: "too weak to track",
+    rls.BAD_SIGNAL_FIELD: "no valid SIGNAL field",
+    rls.NOT_LEGACY: "802.11n or later",
+    rls.LOST: "lost lock",
+}
+
+
+class Start(NamedTuple):
+    """A frame's place and first estimates. Without deviations, the tracker takes them from the preamble."""
+
+    frame: int
+    start: int
+    cfo: float
+    sfo: float
+    cfo_std: float = math.nan
+    sfo_std: float = math.nan
+
+
+class Tracked(NamedTuple):
+    frame: int
+    start: int
+    cfo: float
+    sfo: float
+    cfo_std: float
+    sfo_std: float
+    snr_db: float
+    evm_db: float
+    channel: np.ndarray  # H(k) on the waveform's carriers
+    symbols: np.ndarray  # payload symbols × data carriers, equalised
+    history: np.ndarray  # (cfo, sfo) at the start and after each symbol
+    untracked: np.ndarray | None  # the same symbols with the preamble's CFO and channel alone
+
+
+class Lost(NamedTuple):
+    frame: int
+    start: int
+    reason: str
+
+
+def _spectra(samples: np.ndarray, frame: Start, waveform: Waveform, places: np.ndarray) -> np.ndarray:
+    times = places[:, None] + np.arange(waveform.fft_len) - waveform.cp_len // 2
+    turn = np.exp(-2j * np.pi * frame.cfo * (1 + frame.sfo) * times / waveform.fft_len)
+    return np.fft.fft(samples.take(frame.start + times, mode="clip") * turn)[:, waveform.carriers]
+
+
+def preamble_channel(samples: np.ndarray, frame: Start, waveform: Waveform) -> np.ndarray:
+    """Return the channel of the frame at `samples[frame.start]`, from its training symbols alone."""
+    return _spectra(samples, frame, waveform, np.array([0, waveform.lag])).mean(axis=0) / unit_training(waveform)
+
+
+def _untracked(samples: np.ndarray, frame: Start, waveform: Waveform, count: int) -> np.ndarray:
+    places = waveform.lag + (np.arange(count) + 1 + waveform.wifi_header) * waveform.symbol_len
+    points = _spectra(samples, frame, waveform, places) / preamble_channel(samples, frame, waveform)
+    return points[:, ~np.isin(waveform.carriers, waveform.pilot_carriers)].astype(np.complex64)
+
+
+class Tracker:
+    """Keeps a frame's samples until it is whole, then tracks it.
+
+    `forgetting` is the weight kept from symbol to symbol. With `compare`, each result also shows what tracking gained.
+    """
+
+    def __init__(self, waveform: Waveform, forgetting: float = DEFAULT_FORGETTING, compare: bool = False) -> None:
+        if not (waveform.payload_symbols or waveform.wifi_header):
+            raise ValueError(
+                f"payload_symbols is 0 for the waveform {waveform.name}, so there is nothing to track: "
+                "give the frames' number of payload symbols, or use qpsk64-sdr"
+            )
+        self._waveform, self._compare = waveform, compare
+        self.set_forgetting(forgetting)
+        self._known, self._layout = template(waveform), layout(waveform)
+        self._symbols = wifi.MAX_SYMBOLS if waveform.wifi_header else waveform.payload_symbols
+        data = len(waveform.carriers) - len(waveform.pilot_carriers)
+        self._equalised = np.empty((self._symbols, data), np.complex64)
+        self._history = np.empty((self._symbols + 2, rls.COLUMNS))
+        self._margin = 2 * waveform.symbol_len
+        self.reset()
+
+    def reset(self, first: int = 0) -> None:
+        """Forget the stream. The next sample has the index `first`."""
+        self._input = SampleBuffer(self._margin, first)
+        self._waiting: deque[Start] = deque()
+        self._needed = 0
+
+    def set_forgetting(self, forgetting: float) -> None:
+        self._forgetting = checks.number("forgetting", forgetting, 0.8, 1)
+
+    @property
+    def settled(self) -> int:
+        """No frame that is still to be reported starts before this index."""
+        return self._waiting[0].start if self._waiting else self._input.end
+
+    def prepare(self) -> None:
+        """Compile or load the kernels now, so that the first samples do not wait for it."""
+        self.process(np.zeros(4 * self._margin, np.complex64), [Start(0, 0, 0.0, 0.0)])
+        self.reset()
+
+    def process(self, samples: np.ndarray, starts: Iterable[Start] = (), final: bool = False) -> list[Tracked | Lost]:
+        """Take samples and the frames that start in them. With `final`, frames that are not whole are given up."""
+        self._input.append(samples)
+        self._waiting.extend(starts)
+        results: list[Tracked | Lost] = []
+        while self._waiting:
+            frame, waveform = self._waiting[0], self._waveform
+            self._needed = max(self._needed, frame.start + waveform.lag + waveform.symbol_len + waveform.cp_len + 2)
+            if self._needed <= self._input.end:
+                result = self._track(frame)
+            elif final:
+                result = Lost(frame.frame, frame.start, _REASONS[rls.NEEDS_SAMPLES])
+            else:
+                break
+            if result is not None:
+                results.append(result)
+                self._waiting.popleft()
+                self._needed = 0
+        self._input.discard_before(self.settled - self._margin)
+        return results
+
+    def _track(self, frame: Start) -> Tracked | Lost | None:
+        waveform = self._waveform
+        channel, values = np.empty(len(waveform.carriers), complex), np.empty(6)
+        if not (abs(frame.cfo) <= waveform.fft_len and abs(frame.sfo) < 0.1):
+            return Lost(frame.frame, frame.start, _REASONS[rls.TOO_WEAK])
+        status, count = rls.track(
+            self._input.samples,
+            frame.start - self._input.first,
+            np.array(frame[2:], float),
+            self._symbols,
+            LEVELS[waveform.modulation],
+            waveform.wifi_header,
+            self._forgetting,
+            self._known,
+            self._layout,
+            self._equalised,
+            self._history,
+            channel,
+            values,
+        )
+        if status == rls.NEEDS_SAMPLES:
+            self._needed = self._input.first + count
+            return None
+        if status != rls.TRACKED or not np.isfinite(values).all():
+            return Lost(frame.frame, frame.start, _REASONS[status or rls.LOST])
+        history = self._history[: count + 1 + waveform.wifi_header, rls.CFO :].copy()
+        here = frame._replace(start=frame.start - self._input.first)
+        untracked = _untracked(self._input.samples, here, waveform, count) if self._compare else None
+        symbols = self._equalised[:count].copy()
+        return Tracked._make([frame.frame, frame.start, *values.tolist(), channel, symbols, history, untracked])
