@@ -1,0 +1,1 @@
+"""Recordings, radios and the other files that users hand us."""

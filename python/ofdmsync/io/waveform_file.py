@@ -1,0 +1,125 @@
+"""Waveforms from YAML files."""
+
+import contextlib
+import os
+import re
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from ..dsp import checks
+from ..dsp.names import PRESETS
+from ..dsp.waveform import Waveform
+from .errors import InputError
+from .text import read_text
+
+MAX_BYTES = 1 << 20
+MAX_DEPTH = 3
+_KEYS = ["version", "preset", *(item.name for item in fields(Waveform))]
+_RANGE = re.compile(r"\s*([-+]?\d{1,5})\s*\.\.\s*([-+]?\d{1,5})\s*")
+
+
+def find_waveform(waveform: Waveform | str | os.PathLike) -> Waveform:
+    """Accept a Waveform, a preset's name, or a waveform file."""
+    if isinstance(waveform, Waveform):
+        return waveform
+    if isinstance(waveform, str | os.PathLike) and waveform not in PRESETS:
+        path = Path(waveform)
+        if path.is_file() or path.suffix.lower() in (".yaml", ".yml"):
+            return load_waveform(path)
+    checks.choice("waveform", waveform, [*PRESETS, "a .yaml file"])
+    return Waveform.preset(str(waveform))
+
+
+def load_waveform(path: str | os.PathLike) -> Waveform:
+    """Read a waveform file: a mapping of `Waveform`'s arguments, which may start from a `preset`."""
+    try:
+        with open(path, "rb") as stream:
+            text = read_text(stream, str(path), MAX_BYTES)
+    except OSError as error:
+        raise InputError(f"cannot read the waveform file {path}: {error.strerror}") from None
+    try:
+        return _build(_parse(text), Path(path).stem)
+    except yaml.YAMLError as error:
+        mark = getattr(error, "problem_mark", None)
+        where = f", line {mark.line + 1}" if mark else ""
+        problem = getattr(error, "problem", None) or str(error).splitlines()[0]
+        raise InputError(
+            f"{path}{where}: not valid YAML ({problem}). Write `key: value` lines, indent with spaces, "
+            "and put # before a title"
+        ) from None
+    except ValueError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _parse(text: str) -> dict[str, Any]:
+    """Load the mapping with every scalar as a string, after a quick pass that enforces the limits."""
+    loader, depth = getattr(yaml, "CBaseLoader", yaml.BaseLoader), 0
+    for event in yaml.parse(text, loader):
+        depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
+        if depth > MAX_DEPTH:
+            raise ValueError(f"lists are nested deeper than the limit of {MAX_DEPTH} levels")
+        if isinstance(event, yaml.AliasEvent):
+            raise ValueError("YAML aliases (*name) are not supported: write the values out")
+    node = yaml.compose(text, loader)
+    if not isinstance(node, yaml.MappingNode):
+        raise ValueError("expected `key: value` lines, such as `fft_len: 64`")
+    seen = set()
+    for key, _ in node.value:
+        line = key.start_mark.line + 1
+        if key.value not in _KEYS:
+            raise ValueError(f"line {line}: unknown key {key.value!r}: {checks.suggestion(key.value, _KEYS)}")
+        if key.value in seen:
+            raise ValueError(f"line {line}: {key.value} is given twice")
+        seen.add(key.value)
+    return yaml.load(text, loader)
+
+
+def _scalar(value: Any) -> Any:
+    """Read a number or a truth value. YAML 1.1's own rules would take 016 for 14 and 1e3 for a word."""
+    if not isinstance(value, str):
+        return value
+    word = value.strip().lower().replace("−", "-")
+    if word in ("true", "yes", "on", "false", "no", "off"):
+        return word in ("true", "yes", "on")
+    for convert in (int, float, lambda text: complex(re.sub(r"i\b", "j", text.replace(" ", "")))):
+        with contextlib.suppress(ValueError):
+            return convert(word)
+    return value
+
+
+def _list(key: str, items: Any) -> list[Any]:
+    values: list[Any] = []
+    for item in items if isinstance(items, list) else [items]:
+        span = _RANGE.fullmatch(item) if isinstance(item, str) and key.endswith("carriers") else None
+        if span:
+            values += range(int(span[1]), int(span[2]) + 1)
+        elif isinstance(item, list) and len(item) == 2 and not key.endswith("carriers"):
+            values.append(complex(*(checks.number(key, _scalar(part)) for part in item)))
+        elif type(_scalar(item)) in (int, float, complex):
+            values.append(_scalar(item))
+        else:
+            raise ValueError(f"{key} holds {str(item)[:40]!r}, which is not a number")
+        if len(values) > 8192:
+            raise ValueError(f"{key} lists more than 8192 values")
+    return values
+
+
+def _build(document: dict[str, Any], name: str) -> Waveform:
+    if _scalar(document.pop("version", "1")) != 1:
+        raise ValueError("this release reads version 1 of the waveform format: upgrade gr-ofdmsync")
+    preset = document.pop("preset", None)
+    arguments: dict[str, Any] = {"name": str(document.pop("name", name))}
+    for key, value in document.items():
+        is_list = key in ("carriers", "training", "pilot_carriers", "pilot_symbols")
+        arguments[key] = _list(key, value) if is_list else _scalar(value)
+    if isinstance(arguments.get("modulation"), str):
+        arguments["modulation"] = arguments["modulation"].lower().replace("-", "").strip()
+    if preset is not None:
+        return replace(Waveform.preset(preset), **arguments)
+    missing = [key for key in ("fft_len", "cp_len", "carriers") if key not in arguments]
+    if missing:
+        raise ValueError(f"add {' and '.join(missing)}, or start from a preset")
+    return Waveform(**arguments)
