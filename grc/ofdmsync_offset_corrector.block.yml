@@ -1,0 +1,75 @@
+id: ofdmsync_offset_corrector
+label: OFDM Offset Corrector
+category: '[OFDM Sync]'
+flags: [python]
+
+parameters:
+  - id: waveform
+    label: Waveform
+    dtype: raw
+    default: "'qpsk64-sdr'"
+    options: ["'qpsk64'", "'qpsk64-sdr'", "'wifi'"]
+    option_labels: [qpsk64, qpsk64-sdr, wifi]
+  - id: cfo
+    label: CFO (subcarriers)
+    dtype: real
+    default: "0"
+  - id: sfo
+    label: SFO (ratio)
+    dtype: real
+    default: "0"
+  - id: max_cfo_std
+    label: Max CFO deviation
+    dtype: real
+    default: "0.02"
+    hide: part
+  - id: max_sfo_std
+    label: Max SFO deviation
+    dtype: real
+    default: "5e-6"
+    hide: part
+
+inputs:
+  - domain: stream
+    dtype: complex
+  - domain: message
+    id: estimates
+    optional: true
+
+outputs:
+  - domain: stream
+    dtype: complex
+
+asserts:
+  - ${ not isinstance(waveform, str) or waveform in ('qpsk64', 'qpsk64-sdr', 'wifi') or '.' in waveform }
+  - ${ abs(sfo) <= 1e-3 }
+  - ${ max_cfo_std >= 0 }
+  - ${ max_sfo_std >= 0 }
+
+templates:
+  imports: from gnuradio import ofdmsync
+  make: |-
+    ofdmsync.offset_corrector(
+        waveform=${waveform},
+        cfo=${cfo},
+        sfo=${sfo},
+        max_cfo_std=${max_cfo_std},
+        max_sfo_std=${max_sfo_std},
+    )
+  callbacks:
+    - set_cfo(${cfo})
+    - set_sfo(${sfo})
+
+documentation: |-
+  Removes a carrier offset and a sampling offset, with no jump when they change. Tags stay on their samples.
+
+  estimates: messages that set the offsets, best from OFDM Clock Estimator. Measure them before this block, not after
+  it. In a stream with frame_start tags they take effect at a frame's start.
+
+  Waveform: a preset, the path of a waveform file in quotes, or an ofdmsync.Waveform.
+
+  CFO, SFO: the offsets to remove until a message gives others. 20 ppm is 20e-6.
+
+  Max CFO deviation, Max SFO deviation: a message's value is ignored if it is less certain than this.
+
+file_format: 1

@@ -1,0 +1,92 @@
+id: ofdmsync_offset_tracker
+label: OFDM Offset Tracker
+category: '[OFDM Sync]'
+flags: [python]
+
+parameters:
+  - id: waveform
+    label: Waveform
+    dtype: raw
+    default: "'qpsk64-sdr'"
+    options: ["'qpsk64'", "'qpsk64-sdr'", "'wifi'"]
+    option_labels: [qpsk64, qpsk64-sdr, wifi]
+  - id: payload_symbols
+    label: Payload symbols
+    dtype: raw
+    default: "None"
+  - id: modulation
+    label: Modulation
+    dtype: enum
+    default: "None"
+    options: ["None", "'bpsk'", "'qpsk'", "'16qam'", "'64qam'"]
+    option_labels: ["Waveform's", BPSK, QPSK, "16-QAM", "64-QAM"]
+  - id: forgetting
+    label: Forgetting factor
+    dtype: real
+    default: "0.9995"
+    hide: part
+  - id: samp_rate
+    label: Sample rate
+    dtype: real
+    default: samp_rate
+  - id: output
+    label: Output
+    dtype: enum
+    default: "'tracked'"
+    options: ["'tracked'", "'untracked'"]
+    option_labels: [Tracked, Untracked]
+
+inputs:
+  - domain: stream
+    dtype: complex
+
+outputs:
+  - domain: stream
+    dtype: complex
+  - domain: message
+    id: estimates
+    optional: true
+
+asserts:
+  - ${ not isinstance(waveform, str) or waveform in ('qpsk64', 'qpsk64-sdr', 'wifi') or '.' in waveform }
+  - ${ payload_symbols is None or 0 <= payload_symbols <= 100000 }
+  - ${ waveform != 'qpsk64' or bool(payload_symbols) }
+  - ${ 0.8 <= forgetting <= 1 }
+  - ${ samp_rate >= 0 }
+
+templates:
+  imports: from gnuradio import ofdmsync
+  make: |-
+    ofdmsync.offset_tracker(
+        waveform=${waveform},
+        payload_symbols=${payload_symbols},
+        modulation=${modulation},
+        forgetting=${forgetting},
+        samp_rate=${samp_rate},
+        output=${output},
+    )
+  callbacks:
+    - set_forgetting(${forgetting})
+    - set_samp_rate(${samp_rate})
+
+documentation: |-
+  Tracks channel, CFO and SFO through each frame's payload by recursive least squares, on pilots and decided data.
+
+  Input: the output of OFDM Joint ML Sync. Output: the equalised data carriers of the frames that stayed in lock, for
+  a constellation sink.
+
+  estimates: a dict a frame. With locked true it has cfo, sfo, their deviations, evm_db and channel. With locked false
+  it has a reason and no numbers.
+
+  Waveform: a preset, the path of a waveform file in quotes, or an ofdmsync.Waveform.
+
+  Payload symbols, Modulation: None takes the waveform's. For wifi each frame's SIGNAL field decides.
+
+  Forgetting factor: the weight that the past keeps from one symbol to the next. Lower it for a channel that changes
+  within a frame.
+
+  Sample rate: gives cfo_hz. 0 if unknown.
+
+  Output: Untracked shows the same symbols with the preamble's estimates alone.
+
+file_format: 1

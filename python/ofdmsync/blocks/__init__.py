@@ -1,0 +1,1 @@
+"""GNU Radio blocks: ports, tags and messages around the objects of `dsp`."""

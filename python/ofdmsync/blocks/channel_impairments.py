@@ -1,0 +1,114 @@
+"""The `channel_impairments` block."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pmt
+
+from ..dsp import checks
+from ..dsp.channel import Channel, exponential_profile
+from ..dsp.waveform import Waveform
+from ..io.waveform_file import find_waveform
+from .base import Tag
+from .messages import TRUTH_TAGS, TX_FRAME, TX_START
+from .resampling import ResamplingBlock
+
+FADING = ("none", "once", "per-frame")
+
+
+class channel_impairments(ResamplingBlock):
+    """Multipath, SFO, CFO and noise, as in the paper's equation (1).
+
+    Tags stay on their samples. Beside each `tx_start` tag it adds the truth: `cfo_true`, `sfo_true` and `snr_true`.
+
+    Args:
+        waveform: sets the subcarrier spacing.
+        cfo: ε, in subcarriers.
+        sfo: η, a ratio within ±1e-3.
+        snr_db: mean received signal power over noise power. None is noiseless.
+        taps: a fixed impulse response. None or empty is flat.
+        fading: `none`, or Rayleigh taps drawn `once` or `per-frame` (at each `tx_frame` tag).
+        profile: the Rayleigh taps' mean powers. By default the paper's five.
+        signal_power: the input's mean power inside frames. `preamble_generator` gives 1.
+        seed: of fading and noise.
+        snr_sweep, sweep_frames: step through these SNRs, that many frames each, in place of `snr_db`.
+    """
+
+    def __init__(
+        self,
+        waveform: Waveform | str = "qpsk64",
+        cfo: float = 0.0,
+        sfo: float = 0.0,
+        snr_db: float | None = None,
+        taps: Any = None,
+        fading: str = "none",
+        profile: Any = None,
+        signal_power: float = 1.0,
+        seed: int = 0,
+        snr_sweep: Sequence[float] = (),
+        sweep_frames: int = 1000,
+    ) -> None:
+        super().__init__()
+        self._waveform = find_waveform(waveform)
+        self._fading = checks.choice("fading", fading, FADING)
+        self._taps = checks.taps("taps", taps)
+        self._profile = checks.profile(profile)
+        if self._taps is not None and fading != "none":
+            raise ValueError("give taps or fading, not both; the powers of fading taps go in profile")
+        if self._profile is not None and fading == "none":
+            raise ValueError("profile needs fading='once' or fading='per-frame'")
+        if fading != "none" and self._profile is None:
+            self._profile = exponential_profile()
+        self._signal_power = checks.number("signal_power", signal_power, 1e-30)
+        self._seed = checks.integer("seed", seed, 0)
+        self._sweep = checks.vector("snr_sweep", snr_sweep).real.tolist()
+        self._sweep_frames = checks.integer("sweep_frames", sweep_frames, 1)
+        self._cfo = self._sfo = 0.0
+        self._snr_db: float | None = None
+        self._reset()
+        self._engine.process(np.zeros(64, np.complex64))  # compile now, not when samples wait
+        self.set_cfo(cfo)
+        self.set_sfo(sfo)
+        self.set_snr_db(snr_db)
+        self._reset()
+
+    def set_cfo(self, cfo: float) -> None:
+        with self._lock:
+            self._cfo = checks.cfo(cfo, self._waveform.fft_len)
+            self._engine.set_offsets(self._cfo, self._sfo)
+
+    def set_sfo(self, sfo: float) -> None:
+        with self._lock:
+            self._sfo = checks.sfo(sfo)
+            self._engine.set_offsets(self._cfo, self._sfo)
+
+    def set_snr_db(self, snr_db: float | None) -> None:
+        with self._lock:
+            noiseless = snr_db is None or snr_db == math.inf
+            self._snr_db = None if noiseless else checks.number("snr_db", snr_db, -100, 300)
+            self._engine.set_snr(self._snr_db)
+
+    def _reset(self) -> None:
+        self._begin(Channel(self._waveform, self._taps, self._profile, self._signal_power, self._seed))
+        self._engine.set_offsets(self._cfo, self._sfo)
+        self._engine.set_snr(self._snr_db)
+        self._frames = 0
+
+    def _process(self, samples: np.ndarray, tags: list[Tag]) -> None:
+        redraws, marked = [], []
+        for tag in tags:
+            if tag.name == TX_FRAME:
+                if self._fading == "per-frame":
+                    redraws.append(tag.offset - self._read)
+                if self._sweep and self._frames % self._sweep_frames == 0:
+                    self._snr_db = self._sweep[self._frames // self._sweep_frames % len(self._sweep)]
+                    self._engine.set_snr(self._snr_db, tag.offset - self._input_origin)
+                self._frames += 1
+            elif tag.name == TX_START:
+                truth = self._cfo, self._sfo, math.inf if self._snr_db is None else self._snr_db
+                marked += [Tag(tag.offset, name, pmt.from_double(value)) for name, value in zip(TRUTH_TAGS, truth)]
+            if tag.name not in TRUTH_TAGS:
+                marked.append(tag)
+        self._resample(samples, marked, redraws)

@@ -1,0 +1,103 @@
+"""The `joint_ml_sync` block."""
+
+import numpy as np
+import pmt
+
+from ..dsp import checks
+from ..dsp.grid import REFINEMENTS
+from ..dsp.stream import SampleBuffer
+from ..dsp.synchroniser import Frame, Synchroniser
+from ..dsp.waveform import Waveform
+from ..io.waveform_file import find_waveform
+from .base import StreamBlock, Tag
+from .messages import CFO_EST, ESTIMATE_TAGS, FRAME_START, SFO_EST, symbol
+from .radio_tags import RadioTags
+
+
+class joint_ml_sync(StreamBlock):
+    """Finds each frame and estimates its CFO and SFO from the two training symbols. Samples pass unchanged.
+
+    On each frame's `start` it sets the tags `frame_start`, `cfo_est` and `sfo_est`, in place of any from upstream, and
+    it sends a dict a frame on the port `estimates`.
+
+    Args:
+        waveform: a preset's name, a Waveform, or a waveform file.
+        method: `kim`, `kim-grid`, `nguyen-le`, `moose` or `time-ml`; see `estimate`.
+        samp_rate: gives `cfo_hz`. An `rx_rate` tag overrides it.
+        max_cfo: the CFO is resolved within this many subcarriers on each side.
+        taps: the tap span of `time-ml`, centred on the channel. None leaves room for fractional timing.
+        tag_key: if given, frames are not searched for; each tag of this key marks a `start`.
+    """
+
+    def __init__(
+        self,
+        waveform: Waveform | str = "qpsk64",
+        method: str = "kim",
+        samp_rate: float | None = None,
+        max_cfo: float = 4.0,
+        taps: int | None = None,
+        tag_key: str = "",
+    ) -> None:
+        super().__init__()
+        waveform = find_waveform(waveform)
+        self._tag_key = tag_key or ""
+        if not isinstance(self._tag_key, str):
+            raise ValueError(f"tag_key must be a string, not {tag_key!r}")
+        self._synchroniser = Synchroniser(waveform, method, max_cfo, taps, search=not tag_key)
+        self._radio = RadioTags(waveform.fft_len, checks.optional_positive("samp_rate", samp_rate))
+        self._held = SampleBuffer()
+        self._frames = self._shift = 0
+        self.message_port_register_out(symbol("estimates"))
+        self._synchroniser.prepare()
+
+    def set_method(self, method: str) -> None:
+        with self._lock:
+            self._synchroniser.set_method(method)
+
+    def set_max_cfo(self, max_cfo: float) -> None:
+        with self._lock:
+            self._synchroniser.set_max_cfo(max_cfo)
+
+    def set_samp_rate(self, samp_rate: float | None) -> None:
+        with self._lock:
+            self._radio.timebase.samp_rate = checks.optional_positive("samp_rate", samp_rate)
+
+    def gaps(self) -> int:
+        """Return how often the `rx_time` tags have shown that samples were lost."""
+        return self._radio.timebase.gaps
+
+    def _reset(self) -> None:
+        self._synchroniser.reset(self._read)
+        self._radio.restart()
+        self._held = SampleBuffer(start=self._read)
+        self._shift = self._emitted - self._read
+
+    def _process(self, samples: np.ndarray, tags: list[Tag]) -> None:
+        for tag in tags:
+            if tag.name not in ESTIMATE_TAGS:
+                self._tag(tag.offset + self._shift, *tag[1:])
+        self._radio.add(tags)
+        self._held.append(samples)
+        starts = sorted({tag.offset for tag in tags if tag.name == self._tag_key})
+        self._report(self._synchroniser.process(samples, starts))
+
+    def _flush(self) -> None:
+        self._report(self._synchroniser.flush())
+
+    def _report(self, frames: list[Frame]) -> None:
+        """Publish frames, then release the samples on which no later frame can start."""
+        for frame in frames:
+            place = frame.start + self._shift
+            self._tag(place, FRAME_START, pmt.from_long(self._frames))
+            self._tag(place, CFO_EST, pmt.from_double(frame.cfo))
+            self._tag(place, SFO_EST, pmt.from_double(frame.sfo))
+            record = {"frame": self._frames, **frame._asdict()}
+            if self._synchroniser.method in REFINEMENTS:
+                record["sfo_biased"] = True
+            self._publish("estimates", self._radio.describe(record))
+            self._frames += 1
+        settled = self._synchroniser.settled
+        self._radio.advance(settled - 1)
+        # No copy: the backlog is sent before `_held` is next written to.
+        self._emit(self._held.samples[: max(0, settled - self._held.first)])
+        self._held.discard_before(settled)

@@ -1,0 +1,100 @@
+"""Tag keys, and the way between Python dicts and PMT."""
+
+import math
+import numbers
+import struct
+from collections.abc import Iterable
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pmt
+
+Record = dict[str, Any]
+
+FRAME_START, CFO_EST, SFO_EST = ESTIMATE_TAGS = "frame_start", "cfo_est", "sfo_est"
+CFO_TRUE, SFO_TRUE, SNR_TRUE = TRUTH_TAGS = "cfo_true", "sfo_true", "snr_true"
+TX_FRAME, TX_START = "tx_frame", "tx_start"
+RX_TIME, RX_RATE, RX_FREQ = "rx_time", "rx_rate", "rx_freq"
+# Python blocks cannot see that their input has ended, so our sources mark the last sample of a finite stream.
+STREAM_END = "stream_end"
+
+symbol = lru_cache(maxsize=256)(pmt.intern)
+
+
+def _entry(key: str, value: Any) -> bytes:
+    """Return the bytes between the previous entry's value and this one's, in PMT's wire format."""
+    return b"\x09\x07\x02" + struct.pack(">H", len(key)) + key.encode() + (b"\x04" if value is float else b"\x0d")
+
+
+@lru_cache(maxsize=64)
+def _layout(keys: tuple[str, ...], types: tuple[type, ...]) -> tuple[struct.Struct, list[Any]]:
+    heads = [_entry(key, kind) for key, kind in zip(keys, types)]
+    codes = "".join(f"{len(head)}s{'d' if kind is float else 'q'}" for head, kind in zip(heads, types))
+    return struct.Struct(f">{codes}B"), [part for head in heads for part in (head, None)] + [6]
+
+
+def to_message(record: Record) -> Any:
+    """Return a PMT dict. The numbers go through PMT's wire format in one call, several times faster than key by key."""
+    plain = {key: value for key, value in record.items() if type(value) in (float, int)}
+    packer, template = _layout(tuple(plain), tuple(map(type, plain.values())))
+    parts = template.copy()
+    parts[1:-1:2] = plain.values()
+    message = pmt.deserialize_str(packer.pack(*parts))
+    if len(plain) < len(record):
+        for key, value in record.items():
+            if key not in plain:
+                message = pmt.dict_add(message, symbol(key), _to_pmt(value))
+    return message
+
+
+def _to_pmt(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return (pmt.init_c32vector if value.dtype.kind == "c" else pmt.init_f32vector)(len(value), value.tolist())
+    return pmt.to_pmt(value.item() if isinstance(value, np.generic) else value)
+
+
+def from_message(message: Any) -> Record:
+    """Return a PMT dict as a Python one."""
+    try:
+        record = pmt.to_python(message)
+    except Exception:  # to_python raises whatever its converters do
+        record = None
+    if not isinstance(record, dict):
+        raise ValueError("it is not a dict")
+    return record
+
+
+def number_in(record: Record, key: str, default: float | None = None, low: float = -math.inf) -> float:
+    """Return a message's finite number. Only a deviation may be infinite."""
+    value = record.get(key, default)
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise ValueError(f"it has no number under {key!r}")
+    if not (float(value) >= low and (abs(float(value)) < 1e19 or key.endswith("_std"))):
+        raise ValueError(f"its {key} is {value}")
+    return float(value)
+
+
+def tag_number(value: Any) -> float:
+    """Return a tag's value as a float, or NaN if it is no real number."""
+    if pmt.is_real(value) or pmt.is_integer(value):
+        return pmt.to_double(value)
+    return float(pmt.to_uint64(value)) if pmt.is_uint64(value) else math.nan
+
+
+def tag_groups(tags: Iterable[Any], keys: tuple[str, ...]) -> list[tuple[int, list[float]]]:
+    """Return each sample that carries all of `keys`, with their numbers."""
+    found: dict[int, dict[str, float]] = {}
+    for tag in tags:
+        if tag.name in keys:
+            found.setdefault(tag.offset, {})[tag.name] = tag_number(tag.value)
+    return [(offset, [values[key] for key in keys]) for offset, values in found.items() if len(values) == len(keys)]
+
+
+def with_units(record: Record, fft_len: int, samp_rate: float | None) -> Record:
+    """Add `sfo_ppm`, and `cfo_hz` if the sample rate is known."""
+    if "sfo" in record:
+        record["sfo_ppm"] = record["sfo"] * 1e6
+    if samp_rate:
+        record["cfo_hz"] = record["cfo"] * samp_rate / fft_len
+    return record

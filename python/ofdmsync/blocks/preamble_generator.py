@@ -1,0 +1,80 @@
+"""The `preamble_generator` block."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pmt
+
+from ..dsp import checks
+from ..dsp.frames import FrameMaker
+from ..dsp.waveform import Waveform
+from ..io.waveform_file import find_waveform
+from .base import CHUNK, StreamBlock
+from .messages import STREAM_END, TX_FRAME, TX_START
+
+
+class preamble_generator(StreamBlock):
+    """A source of frames: two training symbols, an optional random payload, and a gap.
+
+    Each frame has the tag `tx_frame` on its first sample and `tx_start` on its `start`; both hold its number.
+
+    Args:
+        waveform: a preset's name, a Waveform, or a waveform file.
+        frames: how many to send, after which the flowgraph ends. 0 or None is endless.
+        payload_symbols, modulation: of the payload. None takes the waveform's.
+        gap: zeros after each frame.
+        amplitude: the RMS of the samples inside a frame.
+        seed: of the payload.
+        length_tag_key: if given, also tags each frame's length, gap included, as tagged-stream blocks need.
+    """
+
+    def __init__(
+        self,
+        waveform: Waveform | str = "qpsk64",
+        frames: int | None = 0,
+        payload_symbols: int | None = None,
+        modulation: str | None = None,
+        gap: int = 0,
+        amplitude: float = 1.0,
+        seed: int = 0,
+        length_tag_key: str = "",
+    ) -> None:
+        super().__init__(inputs=0)
+        self._waveform = find_waveform(waveform).with_payload(payload_symbols, modulation)
+        self._frames = 0 if frames is None else checks.integer("frames", frames, 0)
+        self._seed = checks.integer("seed", seed, 0)
+        self._length_tag_key = str(length_tag_key)
+        FrameMaker(self._waveform, 0, 0)  # refuses a payload that the SIGNAL field cannot announce
+        self.set_gap(gap)
+        self.set_amplitude(amplitude)
+        self._reset()
+
+    def set_gap(self, gap: int) -> None:
+        self._gap = checks.integer("gap", gap, 0)
+
+    def set_amplitude(self, amplitude: float) -> None:
+        self._amplitude = checks.number("amplitude", amplitude, 0)
+
+    def _reset(self) -> None:
+        self._pieces = self._generate()
+
+    def _generate(self) -> Iterator[np.ndarray]:
+        maker, number = FrameMaker(self._waveform, 0, self._seed), 0
+        while number < self._frames or not self._frames:
+            maker.gap, amplitude = self._gap, self._amplitude
+            self._tag(self._emitted, TX_FRAME, pmt.from_long(number))
+            self._tag(self._emitted + maker.start, TX_START, pmt.from_long(number))
+            if self._length_tag_key:
+                self._tag(self._emitted, self._length_tag_key, pmt.from_long(maker.period))
+            if number + 1 == self._frames:
+                self._tag(self._emitted + maker.period - 1, STREAM_END, pmt.PMT_T)
+            for piece in maker.pieces():
+                yield (piece * amplitude).astype(np.complex64)
+            number += 1
+
+    def _refill(self, input_items: list[np.ndarray]) -> bool:
+        for piece in self._pieces:
+            self._emit(piece)
+            if self._emitted - self._written >= CHUNK // 4:
+                break
+        return bool(self._backlog)

@@ -1,0 +1,50 @@
+"""The base of the blocks that change the sample rate: it keeps each tag on its sample."""
+
+from collections import deque
+from typing import Any
+
+import numpy as np
+
+from .base import StreamBlock, Tag
+
+
+class ResamplingBlock(StreamBlock):
+    """Runs `_engine`, a dsp object with `process`, `flush` and a `resampler`."""
+
+    _engine: Any
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._waiting: deque[Tag] = deque()
+        self._input_origin = self._output_origin = 0
+
+    def _begin(self, engine: Any) -> None:
+        self._engine = engine
+        self._waiting.clear()
+        self._input_origin, self._output_origin = self._read, self._emitted
+
+    def _resample(self, samples: np.ndarray, tags: list[Tag], *args: Any) -> None:
+        """Pass samples through the engine at its present rate."""
+        self._waiting.extend(tags)
+        places = self._places()
+        self._send(self._engine.process(samples, *args), places)
+
+    def _flush(self) -> None:
+        places = self._places()
+        out = self._engine.flush()
+        self._send(out, [min(place, self._emitted + len(out) - 1) for place in places])
+
+    def _places(self) -> list[int]:
+        index = self._engine.resampler.output_index
+        return [self._output_origin + index(tag.offset - self._input_origin) for tag in self._waiting]
+
+    def _send(self, out: np.ndarray, places: list[int]) -> None:
+        """Tags beyond `out` wait, because the rate may change before their samples come out."""
+        self._emit(out)
+        for place in places:
+            if place >= self._emitted:
+                break
+            self._forward(place, self._waiting.popleft())
+
+    def _forward(self, place: int, tag: Tag) -> None:
+        self._tag(place, *tag[1:])
