@@ -1,0 +1,38 @@
+"""Send frames through a simulated channel, and compare the estimates with the truth."""
+
+import argparse
+import dataclasses
+
+from ..dsp.names import METHODS
+from . import options as shared
+from .report import FrameTable, print_readings
+
+_PAYLOAD = 100
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    shared.add_link(parser, frames=10)
+    parser.add_argument("--method", choices=METHODS, default="kim", help="the preamble estimator (default kim)")
+
+
+def run(options: argparse.Namespace) -> int:
+    from ..flowgraphs.loopback import Loopback
+    from ..flowgraphs.receiver import Settings
+
+    waveform = shared.waveform_from(options)
+    if options.payload_symbols is None:
+        waveform = dataclasses.replace(waveform, payload_symbols=_PAYLOAD)
+    link, track = shared.link_from(options, waveform), bool(waveform.payload_symbols)
+    max_cfo = min(max(4.0, abs(link.cfo) + 1), waveform.fft_len / 2)
+    flowgraph = Loopback(
+        link, Settings(waveform, method=options.method, max_cfo=max_cfo, track=track), FrameTable(track).add
+    )
+    truth = f"CFO {link.cfo:+g} subcarriers, SFO {link.sfo * 1e6:+g} ppm"
+    print(f"{link.frames} {waveform.name} frames of {waveform.payload_symbols} symbols at {link.snr_db:g} dB SNR")
+    print(f"Truth: {truth}. Each ± is one standard deviation.\n")
+    flowgraph.execute()
+    if not flowgraph.frames:
+        raise ValueError("no frame was found: raise --snr")
+    print(f"\n{flowgraph.frames} of {link.frames} frames found, {flowgraph.tracked} tracked. Truth: {truth}. Combined:")
+    print_readings(flowgraph.readings.all(), None)
+    return 0

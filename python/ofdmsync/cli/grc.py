@@ -1,0 +1,52 @@
+"""Open GNU Radio Companion with our blocks ready and able to run.
+
+FILE is a flowgraph, or an example's name. An example is first copied to the current folder.
+"""
+
+import argparse
+import os
+import shutil
+import sys
+from pathlib import Path
+
+_PACKAGE = Path(__file__).resolve().parent.parent
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", nargs="?", metavar="FILE", help="a .grc file, or an example such as offset_explorer")
+
+
+def data_folder(name: str) -> Path:
+    """Return where the `grc` or `examples` files are: in a wheel's package, a checkout, or a CMake prefix."""
+    shared = {"grc": "share/gnuradio/grc/blocks", "examples": "share/gnuradio/examples/ofdmsync"}[name]
+    marker = {"grc": "ofdmsync_joint_ml_sync.block.yml", "examples": "loopback.grc"}[name]
+    for folder in (_PACKAGE / name, _PACKAGE.parent.parent / name, *(parent / shared for parent in _PACKAGE.parents)):
+        if (folder / marker).is_file():
+            return folder
+    raise ValueError(f"the {name} files of gr-ofdmsync are missing: install it again")
+
+
+def _flowgraph(name: str) -> Path:
+    if Path(name).is_file():
+        return Path(name)
+    examples = {path.stem: path for path in data_folder("examples").glob("*.grc")}
+    if Path(name).stem not in examples:
+        raise ValueError(f"there is no file {name}. The examples are {', '.join(sorted(examples))}")
+    copy = Path(Path(name).stem + ".grc")
+    if not copy.exists():
+        shutil.copyfile(examples[copy.stem], copy)
+    return copy
+
+
+def run(options: argparse.Namespace) -> int:
+    companion = shutil.which("gnuradio-companion")
+    if not companion:
+        raise ValueError("gnuradio-companion is not on the PATH: install the package gnuradio")
+    files = [str(_flowgraph(options.file))] if options.file else []
+    if sys.platform == "linux" and not (os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")):
+        raise ValueError("GRC needs a screen, and DISPLAY is not set: use ssh -X, or the headless commands")
+    paths = [str(data_folder("grc")), *filter(None, [os.environ.get("GRC_BLOCKS_PATH")])]
+    # GRC runs flowgraphs with its own interpreter, so start it with the one that can import us.
+    os.execve(
+        sys.executable, [sys.executable, companion, *files], os.environ | {"GRC_BLOCKS_PATH": os.pathsep.join(paths)}
+    )

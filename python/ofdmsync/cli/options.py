@@ -1,0 +1,202 @@
+"""The options that several commands share, and numbers as radio engineers type them."""
+
+from __future__ import annotations
+
+import argparse
+import math
+import re
+from typing import TYPE_CHECKING, Any
+
+from ..dsp.names import METHODS, MODULATIONS, PRESETS
+from ..io.formats import FORMATS
+
+if TYPE_CHECKING:
+    from ..dsp.waveform import Waveform
+    from ..flowgraphs.loopback import Link
+    from ..flowgraphs.receiver import Settings
+    from ..io.recording import Recording
+
+_NUMBER = r"([-+]?(?:\d[\d_]*\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*"
+_PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
+
+
+def _parse(text: str, suffix: str, example: str) -> tuple[float, str]:
+    match = re.fullmatch(_NUMBER + suffix, text.strip(), re.IGNORECASE)
+    if not match or not math.isfinite(float(match[1])):
+        raise argparse.ArgumentTypeError(f"cannot read {text!r}: write it like {example}")
+    return float(match[1]), (match[2] or "").lower()
+
+
+def hertz(text: str) -> float:
+    """Read 2.048e6, 2.048M, 915MHz or 20 MS/s. No radio works in millihertz, so m means mega too."""
+    value, prefix = _parse(text, r"([kmg]?)(?:hz|sps|s/s)?", "2.048e6, 2.048M or 915MHz")
+    return float(f"{value * _PREFIXES[prefix]:.15g}")
+
+
+def positive_hertz(text: str) -> float:
+    if hertz(text) <= 0:
+        raise argparse.ArgumentTypeError(f"must be above zero, not {text}")
+    return hertz(text)
+
+
+def count(text: str) -> int:
+    value, prefix = _parse(text, r"([kmg]?)", "1000, 1e6 or 20k")
+    value = round(value * _PREFIXES[prefix], 6)
+    if value < 0 or not value.is_integer():
+        raise argparse.ArgumentTypeError(f"must be a whole number that is not negative, not {text}")
+    return int(value)
+
+
+def ratio(text: str) -> float:
+    value, unit = _parse(text, r"(ppm)?", "30e-6 or 30ppm")
+    return value / 1e6 if unit else value
+
+
+def decibels(text: str) -> float:
+    return _parse(text, r"(db)?", "20 or 20dB")[0]
+
+
+def seconds(text: str) -> float:
+    value, unit = _parse(text, r"(ms|s|min|h)?", "10, 500ms or 2min")
+    if value <= 0:
+        raise argparse.ArgumentTypeError(f"must be above zero, not {text}")
+    return value * {"ms": 1e-3, "min": 60, "h": 3600}.get(unit, 1)
+
+
+def _period(text: str) -> float | str | None:
+    return {"auto": "auto", "none": None}[text] if text in ("auto", "none") else positive_hertz(text)
+
+
+def add_waveform(parser: argparse.ArgumentParser, default: str, payload: bool = True) -> None:
+    parser.add_argument("--waveform", metavar="NAME", help=f"{', '.join(PRESETS)} or a YAML file (default {default})")
+    parser.set_defaults(default_waveform=default, payload_symbols=None, modulation=None)
+    if payload:
+        parser.add_argument(
+            "--payload-symbols", type=count, metavar="N", help="symbols a frame (default: the waveform's)"
+        )
+        parser.add_argument(
+            "--modulation", type=str.lower, choices=MODULATIONS, help="of the payload (default: the waveform's)"
+        )
+
+
+def waveform_from(options: argparse.Namespace, noted: dict[str, Any] | None = None) -> Waveform:
+    """Return the chosen waveform. `noted` is a SigMF header, in which our own recordings name theirs."""
+    from ..io.waveform_file import find_waveform
+
+    noted = noted or {}
+    name = noted.get("ofdmsync:waveform")
+    if name not in PRESETS or options.waveform not in (None, name):
+        noted, name = {}, options.waveform or options.default_waveform
+    waveform = find_waveform(name).with_payload(noted.get("ofdmsync:payload_symbols"), noted.get("ofdmsync:modulation"))
+    return waveform.with_payload(options.payload_symbols, options.modulation)
+
+
+def waveform_note(waveform: Waveform) -> dict[str, Any]:
+    """Return what `waveform_from` reads in a SigMF header."""
+    values = {"waveform": waveform.name, "payload_symbols": waveform.payload_symbols, "modulation": waveform.modulation}
+    return {f"ofdmsync:{key}": value for key, value in values.items()}
+
+
+def add_receiver(parser: argparse.ArgumentParser, period: str = "none") -> None:
+    group = parser.add_argument_group("receiver")
+    group.add_argument("--method", choices=METHODS, default="kim", help="the preamble estimator (default kim)")
+    group.add_argument("--taps", type=count, metavar="L", help="the tap span of time-ml")
+    group.add_argument(
+        "--max-cfo", type=float, default=4.0, metavar="N", help="search ± this many subcarriers (default 4)"
+    )
+    group.add_argument(
+        "--frame-period",
+        type=_period,
+        default=period,
+        metavar="N",
+        help=f"the sender's samples from frame to frame, auto or none, for an SFO from arrivals (default {period})",
+    )
+    group.add_argument(
+        "--waveform-rate", type=positive_hertz, metavar="HZ", help="the transmitter's sample rate, if lower"
+    )
+    group.add_argument(
+        "--offset", type=hertz, default=0.0, metavar="HZ", help="how far above the centre the signal lies"
+    )
+    group.add_argument("--swap-iq", action="store_true", help="exchange I and Q")
+
+
+def settings_from(
+    options: argparse.Namespace, waveform: Waveform, rate: float | None, freq: float | None, track: bool
+) -> Settings:
+    from ..flowgraphs.receiver import Settings
+
+    names = ("waveform_rate", "offset", "swap_iq", "method", "max_cfo", "taps", "frame_period")
+    return Settings(waveform, rate, center_freq=freq, track=track, **{name: getattr(options, name) for name in names})
+
+
+def has_payload(waveform: Waveform) -> bool:
+    return bool(waveform.payload_symbols or waveform.wifi_header)
+
+
+def add_recording(parser: argparse.ArgumentParser, name: str) -> None:
+    parser.add_argument("input", metavar=name, help="a recording, or - for standard input")
+    parser.add_argument("--format", help=f"{', '.join(FORMATS)} (default: from the file)")
+    parser.add_argument("--rate", type=positive_hertz, metavar="HZ", help="its sample rate (default: from the file)")
+    parser.add_argument(
+        "--freq", type=positive_hertz, metavar="HZ", help="its centre frequency (default: from the file)"
+    )
+    parser.add_argument("--variable", metavar="NAME", help="the array to read from a .mat file")
+    add_waveform(parser, "qpsk64")
+    add_receiver(parser)
+    add_force(parser)
+
+
+def recording_from(options: argparse.Namespace) -> tuple[Recording, Waveform]:
+    """Open the input, with --rate and --freq in place of its own, and choose the waveform."""
+    from ..io.reader import open_recording
+    from ..io.recording import Capture, log
+
+    recording = open_recording(options.input, options.format, options.variable)
+    if options.rate and recording.samp_rate and not math.isclose(options.rate, recording.samp_rate):
+        log.warning("using --rate %g, although %s says %g", options.rate, recording.name, recording.samp_rate)
+    recording.samp_rate = options.rate or recording.samp_rate
+    if options.freq:
+        recording.captures = [each._replace(frequency=options.freq) for each in recording.captures or [Capture(0)]]
+    return recording, waveform_from(options, recording.metadata.get("global"))
+
+
+def add_force(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--force", action="store_true", help="replace output files that exist")
+
+
+def add_offsets(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--cfo", type=float, default=0.212, help="in subcarriers (default 0.212)")
+    parser.add_argument("--sfo", type=ratio, default=112e-6, help="as 112e-6 or 112ppm (the default)")
+    parser.add_argument("--seed", type=count, default=0, help="of the random numbers (default 0)")
+
+
+def add_link(parser: argparse.ArgumentParser, frames: int) -> None:
+    add_waveform(parser, "qpsk64-sdr")
+    add_offsets(parser)
+    parser.add_argument("--snr", type=decibels, default=25.0, metavar="DB", help="(default 25)")
+    parser.add_argument(
+        "--fading", choices=("none", "once", "per-frame"), default="none", help="the paper's Rayleigh channel"
+    )
+    parser.add_argument("--frames", type=count, default=frames, metavar="N", help=f"(default {frames})")
+    parser.add_argument("--gap", type=count, default=40, metavar="N", help="samples between frames (default 40)")
+
+
+def link_from(options: argparse.Namespace, waveform: Waveform) -> Link:
+    from ..flowgraphs.loopback import Link
+
+    if not options.frames:
+        raise ValueError("--frames must be at least 1")
+    return Link(
+        waveform, options.frames, options.gap, options.cfo, options.sfo, options.snr, options.fading, options.seed
+    )
+
+
+def add_radio(parser: argparse.ArgumentParser, gain: str) -> None:
+    parser.add_argument("--freq", type=positive_hertz, metavar="HZ", help="centre frequency; needed for all but ZeroMQ")
+    parser.add_argument("--rate", type=positive_hertz, required=True, metavar="HZ", help="sample rate, such as 1.024M")
+    parser.add_argument("--gain", type=decibels, metavar="DB", help=f"(default: {gain})")
+    parser.add_argument("--antenna", metavar="NAME", help="the radio's port")
+    parser.add_argument(
+        "--duration", type=seconds, metavar="S", help="stop after this much signal (default: at Ctrl-C)"
+    )
+    add_waveform(parser, "qpsk64-sdr")

@@ -1,0 +1,55 @@
+"""Estimates as text for people."""
+
+import math
+from typing import Any
+
+Record = dict[str, Any]
+
+
+def uncertain(value: float, deviation: float | None, scale: float = 1.0) -> str:
+    """Write value ± deviation, to the deviation's second digit."""
+    if deviation is None or not math.isfinite(deviation):
+        return "unknown"
+    digits = min(6, max(0, 1 - math.floor(math.log10(max(deviation * scale, 1e-9)))))
+    return f"{value * scale:+.{digits}f} ± {deviation * scale:.{digits}f}"
+
+
+class FrameTable:
+    """Prints a row a frame, with the title before the first."""
+
+    def __init__(self, track: bool) -> None:
+        self._track, self._titled = track, False
+
+    def add(self, record: Record) -> None:
+        cells = [
+            ("frame", 5, record["frame"]),
+            ("start", 10, record["start"]),
+            ("SNR dB", 6, f"{record['snr_db']:.1f}"),
+            ("CFO (subcarriers)", 19, uncertain(record["cfo"], record["cfo_std"])),
+            *([("CFO Hz", 9, f"{record['cfo_hz']:+.0f}")] if "cfo_hz" in record else []),
+            ("SFO ppm", 13, uncertain(record["sfo"], record["sfo_std"], 1e6)),
+        ]
+        if "tracked_sfo" in record:
+            tracked = uncertain(record["tracked_sfo"], record["tracked_sfo_std"], 1e6)
+            cells += [("tracked SFO ppm", 17, tracked), ("EVM dB", 6, f"{record['evm_db']:.1f}")]
+        elif self._track:
+            cells += [("tracked SFO ppm", 17, record["not_tracked"]), ("EVM dB", 6, "")]
+        if not self._titled:
+            print("  ".join(f"{title:>{width}}" for title, width, _ in cells))
+            self._titled = True
+        print("  ".join(f"{value:>{width}}" for _, width, value in cells).rstrip())
+
+
+def print_readings(readings: list[Record], spacing: float | None) -> None:
+    """Print each transmitter's combined offsets. `spacing` is the subcarrier spacing in Hz."""
+    for reading in readings:
+        if len(readings) > 1:
+            print(f"Transmitter {reading['transmitter']}, {reading['frames']} frames:")
+        hertz = f" = {uncertain(reading['cfo'], reading['cfo_std'], spacing)} Hz" if spacing else ""
+        print(f"  CFO  {uncertain(reading['cfo'], reading['cfo_std'])} subcarriers{hertz}")
+        if "sfo" in reading:
+            print(f"  SFO  {uncertain(reading['sfo'], reading['sfo_std'], 1e6)} ppm, from {reading['basis']}")
+        else:
+            print("  SFO  unknown: this method's values must not be averaged")
+        if "cfo_ppm" in reading:
+            print(f"  CFO / frequency  {reading['cfo_ppm']:+.2f} ppm, which equals the SFO if one crystal drives both")

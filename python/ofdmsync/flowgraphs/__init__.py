@@ -1,0 +1,1 @@
+"""Headless top blocks, each also runnable with `python -m`."""

@@ -1,0 +1,88 @@
+"""Radio → receiver, with a watch on the samples and an optional recording. As a program, this is `live`."""
+
+import time
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+from gnuradio import blocks, gr
+
+from ..blocks.base import Tag
+from ..blocks.messages import RX_FREQ, RX_TIME, Record
+from ..blocks.radio_tags import RadioTags
+from ..blocks.sample_sink import sample_sink
+from ..io.radios import Radio
+from ..io.recording import Capture
+from ..io.writer import Writer
+from .receiver import Receiver, Settings
+
+_NEAR_FULL_SCALE = 0.98
+_KEPT_PIECES = 32
+
+
+class Live(Receiver):
+    """`duration` counts seconds of signal."""
+
+    def __init__(
+        self,
+        radio: Radio,
+        settings: Settings,
+        on_frame: Callable[[Record], None],
+        duration: float | None,
+        writer: Writer | None,
+    ) -> None:
+        super().__init__(settings, on_frame)
+        self.radio, self._writer = radio, writer
+        self.wanted = round(duration * radio.samp_rate) if duration else None
+        self.samples = self.inspected = self.clipped = 0
+        self.heard_at = time.monotonic()
+        self.recent: deque[np.ndarray] = deque(maxlen=_KEPT_PIECES)
+        self._tags = RadioTags(settings.waveform.fft_len, radio.samp_rate)
+        self._tags.timebase.center_freq = radio.center_freq
+        self._noted: tuple | None = None
+        chain = [radio.block] + ([blocks.head(gr.sizeof_gr_complex, self.wanted)] if self.wanted else [])
+        self.attach(*chain)
+        self.connect(chain[-1], sample_sink(self._watch))
+
+    @property
+    def overflows(self) -> int:
+        return self._tags.timebase.gaps
+
+    def close(self) -> None:
+        self.radio.close()
+
+    def _watch(self, samples: np.ndarray, tags: list[Tag]) -> None:
+        self._tags.add(tags)
+        for index in sorted({self.samples, *(tag.offset for tag in tags if tag.name in (RX_TIME, RX_FREQ))}):
+            self._tags.advance(index)
+            self._note_capture(index)
+        self._tags.advance(self.samples + len(samples) - 1)
+        if self._writer:
+            self._writer.write(samples)
+        if not self.frames:
+            self.recent.append(samples.copy())
+        if self.radio.full_scale:
+            values = samples[::7].copy().view(np.float32)  # a sample of them is enough
+            self.clipped += int(np.count_nonzero(np.abs(values) > _NEAR_FULL_SCALE * self.radio.full_scale))
+            self.inspected += len(values)
+        self.samples += len(samples)
+        self.heard_at = time.monotonic()
+
+    def _note_capture(self, index: int) -> None:
+        """Begin a SigMF capture at the start, at a retune and after lost samples."""
+        timebase = self._tags.timebase
+        if self._writer and self._writer.metadata and self._noted != (timebase.center_freq, timebase.gaps):
+            stamp = timebase.time(index)
+            if self._noted is None:
+                self._epoch = (
+                    0.0 if (stamp or 0) > 1e9 else time.time() - (stamp or 0)
+                )  # most radios count from power-up
+            self._noted = timebase.center_freq, timebase.gaps
+            when = self._epoch + (index / self.radio.samp_rate if stamp is None else stamp)
+            self._writer.metadata.add_capture(Capture(index, timebase.center_freq, when))
+
+
+if __name__ == "__main__":
+    from ..cli.main import run
+
+    run("live")

@@ -1,0 +1,21 @@
+"""Recording → receiver. As a program, this is the `analyze` command."""
+
+from collections.abc import Callable
+
+from ..blocks.messages import Record
+from ..blocks.recording_source import recording_source
+from ..io.recording import Recording
+from .receiver import Receiver, Settings
+
+
+class Playback(Receiver):
+    def __init__(self, recording: Recording, settings: Settings, on_frame: Callable[[Record], None]) -> None:
+        super().__init__(settings, on_frame)
+        self.source = recording_source(recording)
+        self.attach(self.source)
+
+
+if __name__ == "__main__":
+    from ..cli.main import run
+
+    run("analyze")

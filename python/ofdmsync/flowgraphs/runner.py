@@ -1,0 +1,83 @@
+"""Run a flowgraph so that an error or a signal ends it at once."""
+
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from gnuradio import gr
+
+from ..blocks.base import Block
+from ..blocks.messages import Record
+
+_STOP_SECONDS = 2.0
+
+
+@contextmanager
+def _deferred_signals() -> Iterator[list[int]]:
+    """Note Ctrl-C and SIGTERM in a list, so that they cannot cut a file short."""
+    caught: list[int] = []
+    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    previous = {number: signal.signal(number, lambda number, _: caught.append(number)) for number in numbers}
+    try:
+        yield caught
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+
+
+class Flowgraph(gr.top_block):
+    def __init__(self) -> None:
+        gr.top_block.__init__(self, type(self).__name__)
+        self._listening = threading.Lock()
+
+    def listen(self, block: Block, listener: Callable[[Record], None]) -> None:
+        """Call `listener` with each record that a block publishes. No two listeners run at once."""
+
+        def locked(record: Record) -> None:
+            with self._listening:
+                listener(record)
+
+        block._listen(locked)
+
+    def close(self) -> None:
+        """Release whatever could keep a block from stopping."""
+
+    def execute(self, tick: Callable[[], Any] = lambda: None) -> None:
+        """Run until the stream ends or `tick`, called many times a second, returns true.
+
+        Raises a block's error, and KeyboardInterrupt on Ctrl-C or SIGTERM, after the blocks have stopped.
+        """
+        ours: set[Block] = vars(self).get("_ofdmsync_blocks", set())
+        for block in ours:
+            block._quiet = True
+        waiter = threading.Thread(target=gr.top_block_wait_unlocked, args=(self._impl,), daemon=True)
+        with _deferred_signals() as caught:
+            self.start()
+            waiter.start()
+            try:
+                while waiter.is_alive() and not caught and not any(block.error for block in ours):
+                    if self._listening.acquire(timeout=0.1):
+                        try:
+                            if tick():
+                                break
+                        finally:
+                            self._listening.release()
+                    waiter.join(0.05)
+            finally:
+                self._halt(waiter)
+        for block in ours:
+            if block.error:
+                raise block.error
+        if caught:
+            raise KeyboardInterrupt
+
+    def _halt(self, waiter: threading.Thread) -> None:
+        """A driver or a pipe may keep its block waiting. Such a thread is left behind rather than waited for."""
+        if waiter.is_alive():
+            threading.Thread(target=gr.top_block_stop_unlocked, args=(self._impl,), daemon=True).start()
+            time.sleep(0.01)
+        self.close()
+        waiter.join(_STOP_SECONDS)
