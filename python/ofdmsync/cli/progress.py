@@ -1,5 +1,6 @@
 """A progress bar on standard error."""
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -12,7 +13,8 @@ def progress_bar(total: int | None, unit: str) -> Iterator[Callable[[int], None]
     except ImportError:
         yield lambda done: None
         return
-    with tqdm(total=total, unit=f" {unit}", unit_scale=True, delay=0.5, mininterval=0.5, leave=False) as bar:
+    pause = 0.5 if sys.stderr.isatty() else 5.0  # a log keeps every update
+    with tqdm(total=total, unit=f" {unit}", unit_scale=True, delay=0.5, mininterval=pause, leave=False) as bar:
 
         def advance_to(done: int) -> None:
             bar.update(done - bar.n)

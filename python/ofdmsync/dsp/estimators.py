@@ -90,7 +90,8 @@ def estimate(
             the time samples, and keeps `kim`'s answer where the taps do not fit.
         max_cfo: the cost repeats every N/lag subcarriers; the training sequence picks the branch within ±max_cfo.
             0 keeps the branch around zero. The grid methods search the paper's ±0.5 alone, twins and all.
-        taps: for `time-ml`, the channel's length, from delay 0. By default a span that allows for inexact timing.
+        taps: for `time-ml`, the channel's length. The taps must lie on whole samples from delay 0, as in equation
+            (1). By default a wider span that allows for inexact timing.
     """
     waveform = as_waveform(waveform)
     check_options(waveform, method, max_cfo, taps)
@@ -124,7 +125,7 @@ def _fill(
     spoilt = ~np.isfinite(table[:, 0])
     if method == "time-ml":
         span = time_ml.default_span(waveform) if taps is None else int(taps)
-        time_ml.improve(rows, waveform, -(span // 3) if taps is None else 0, span, table)
+        time_ml.improve(rows, waveform, -(span // 3) if taps is None else 0, span, table, exact=taps is not None)
     elif method != "kim":
         shifts = np.rint(np.where(np.abs(table[:, 0]) > 0.55, table[:, 0], 0)).astype(int) * (method == "moose")
         bins = (waveform.carriers + shifts[:, None, None]) % waveform.fft_len

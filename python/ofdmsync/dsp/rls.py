@@ -20,8 +20,6 @@ from .template import Template
 from .transform import angle_of, inner, is_finite, phasor, power, ramp
 
 TRACKED, NEEDS_SAMPLES, TOO_WEAK, BAD_SIGNAL_FIELD, NOT_LEGACY, LOST = range(6)
-# Columns of the history, which has a row for the start and one a symbol.
-TIME, PHASE, PHASE_WEIGHT, CFO, SFO, COLUMNS = range(6)
 
 _PHASE_WALK = 1e-3  # rad² a symbol (1.8° RMS) that the phase filter is ready to follow without the pilots' help
 
@@ -62,16 +60,18 @@ def _solve_channel(sums: np.ndarray, weights: np.ndarray, noise: float, basis: n
 
 
 @routine
-def _phase_line(history: np.ndarray, forgetting: float, prior_weight: float, noise_scale: float) -> tuple[float, float]:
-    """Return the slope of a line through the symbols' phases, and its variance, phase noise included."""
-    count = len(history)
-    s0 = s1 = s2 = p0 = p1 = p2 = members = 0.0
-    for i in range(count):
-        weight, time, phase = history[i, PHASE_WEIGHT], history[i, TIME], history[i, PHASE]
-        s0, s1, s2 = s0 * forgetting + weight, s1 * forgetting + weight * time, s2 * forgetting + weight * time * time
-        p0, p1 = p0 * forgetting + weight * phase, p1 * forgetting + weight * phase * time
-        p2, members = p2 * forgetting + weight * phase * phase, members * forgetting + 1
-    curvature = s2 - s1 * s1 / s0 + prior_weight * forgetting**count
+def _extend(line: np.ndarray, forgetting: float, time: float, phase: float, weight: float) -> None:
+    """Add a symbol to the sums of a line through the phases. The last two count the symbols and weigh the prior."""
+    terms = (1.0, time, time * time, phase, phase * time, phase * phase, 1 / weight, 0.0)
+    for i in range(len(line)):
+        line[i] = forgetting * line[i] + weight * terms[i]
+
+
+@routine
+def _line_slope(line: np.ndarray, noise_scale: float) -> tuple[float, float]:
+    """Return the line's slope, which is the CFO that we report, and its variance, phase noise included."""
+    s0, s1, s2, p0, p1, p2, members = line[0], line[1], line[2], line[3], line[4], line[5], line[6]
+    curvature = s2 - s1 * s1 / s0 + line[7]
     slope = (p1 - p0 * s1 / s0) / curvature
     variance = noise_scale / curvature
     # A random walk of variance q a symbol scatters by q·n/15 about the line, and adds 1.2·q/n to its slope's variance.
@@ -100,8 +100,8 @@ def track(
     """Track the frame at `x[start]` from `initial`: cfo, sfo and their deviations (NaN to take them from the preamble).
 
     Return TRACKED and the number of payload symbols, or NEEDS_SAMPLES and the length that `x` must have, or a failure.
-    `result` gets cfo, sfo, their deviations, the SNR and the EVM in dB. With `header`, the SIGNAL field sets
-    `symbols` and `levels`.
+    `history` gets (cfo, sfo) at the start and after each symbol. `result` gets cfo, sfo, their deviations, the SNR
+    and the EVM in dB. With `header`, the SIGNAL field sets `symbols` and `levels`.
     """
     size, count, pilots = known.size, len(known.bins), carriers.pilots
     per_sample, length = 2 * np.pi / size, known.size + known.cp_len
@@ -130,19 +130,19 @@ def track(
     phase = np.array([0.0, per_sample * centre * initial[1], noise / (4 * total), 0.0, rate_var])
     slope = np.array([0.0, per_sample * initial[1], noise / (4 * spread), 0.0, slope_var])
     first_rate = phase[1]
-    history[0, TIME], history[0, PHASE], history[0, PHASE_WEIGHT] = 0.0, 0.0, 1 / phase[2]
-    history[0, CFO], history[0, SFO] = initial[0], initial[1]
+    line = np.array([1 / phase[2], 0.0, 0.0, 0.0, 0.0, 0.0, 1.0, 1 / rate_var])
+    history[0, 0], history[0, 1] = initial[0], initial[1]
 
-    error_sum = surprise = evm = 0.0
+    error_sum = surprise = evm = time = 0.0
     bad = run = 0
     m, extra = 0, int(header)
     while m < symbols + extra:
         if not spread > 0:
             return TOO_WEAK, 0
         nominal = known.lag + (m + 1) * length
-        time = nominal - known.lag / 2
-        _predict(phase, time - history[m, TIME], forgetting, _PHASE_WALK)
-        _predict(slope, time - history[m, TIME], forgetting, 0.0)
+        elapsed, time = nominal - known.lag / 2 - time, nominal - known.lag / 2
+        _predict(phase, elapsed, forgetting, _PHASE_WALK)
+        _predict(slope, elapsed, forgetting, 0.0)
         sfo = slope[1] / per_sample
         move = int(np.rint(-slope[0] / per_sample / (1 + sfo)))  # the window follows the drifting symbol
         if not abs(move) < length + 0.01 * time:
@@ -192,12 +192,9 @@ def track(
         good, error = symbol.judge(turn, expected, channel, pilots, used, noise, points)
         good &= abs(jump + phase_error) < np.pi / 4 + 4 * np.sqrt(phase[2] + noise / (2 * phase_info))
 
-        row = history[m + 1]
-        row[TIME], row[PHASE], row[PHASE_WEIGHT] = time, 0.0, 0.0
         if good:
             run = 0
-            row[PHASE] = phase[0] + jump + phase_error - first_rate * time
-            row[PHASE_WEIGHT] = 2 * phase_info / noise
+            _extend(line, forgetting, time, phase[0] + jump + phase_error - first_rate * time, 2 * phase_info / noise)
             was_phase, was_slope = phase[0] + jump, slope[0]
             _update(phase, jump + phase_error, noise / (2 * phase_info))
             surprise += _update(slope, slope_error, noise / (2 * slope_info))
@@ -215,9 +212,9 @@ def track(
                 return LOST, 0
         if m >= extra:
             evm += symbol.equalise(seen, channel, sent, pilots, equalised[m - extra])
-        row[SFO] = slope[1] / per_sample
-        row[CFO] = (removed + phase[1] / per_sample - centre * row[SFO]) / (1 + row[SFO])
         m += 1
+        sfo = history[m, 1] = slope[1] / per_sample
+        history[m, 0] = (removed + (first_rate + _line_slope(line, 1.0)[0]) / per_sample - centre * sfo) / (1 + sfo)
         if m & (m - 1) == 0 or m % 16 == 0:
             _solve_channel(sums, weights, max(noise, error_sum / max(m - bad, 1)), carriers.basis, solved)
             phase_error, slope_error, _, _ = symbol.misalignment(solved, channel, used, offsets)
@@ -230,9 +227,8 @@ def track(
     dimensions = float(np.sum(used)) * kept
     noise_scale = (error_sum / noise / kept * dimensions + count) / (dimensions + count)
     sfo_scale = surprise / kept if surprise > noise_scale * (kept + 2 * np.sqrt(2 * kept)) else noise_scale
-    rate, rate_var = _phase_line(history[: m + 1], forgetting, 1 / rate_var, noise_scale)
-    sfo, sfo_var = slope[1] / per_sample, slope[4] * sfo_scale / per_sample**2
-    cfo = (removed + (first_rate + rate) / per_sample - centre * sfo) / (1 + sfo)
+    cfo, sfo = history[m, 0], history[m, 1]
+    rate_var, sfo_var = _line_slope(line, noise_scale)[1], slope[4] * sfo_scale / per_sample**2
     result[0], result[1] = cfo, sfo
     result[2], result[3] = np.sqrt(rate_var / per_sample**2 + (centre + cfo) ** 2 * sfo_var), np.sqrt(sfo_var)
     result[4] = 10 * np.log10(inner(channel, channel).real / (size * noise * noise_scale))

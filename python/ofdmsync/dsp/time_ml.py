@@ -11,6 +11,7 @@ import scipy.fft
 import scipy.linalg
 import scipy.sparse
 
+from .checks import MAX_SFO
 from .frames import preamble_times, unit_training
 from .waveform import Waveform
 
@@ -32,13 +33,13 @@ def clean_samples(waveform: Waveform, first: int, taps: int) -> np.ndarray:
 class _Model:
     """Equation (1) without the CFO, as a linear map from carrier values to the clean samples."""
 
-    def __init__(self, waveform: Waveform, first: int, taps: int, columns: int) -> None:
+    def __init__(self, waveform: Waveform, first: int, taps: int, columns: int, exact: bool) -> None:
         size = self.size = waveform.fft_len
         index = clean_samples(waveform, first, taps)
         cyclic = (preamble_times(waveform)[index - first] + first) % size
         keep = (index >= 0) & (index < columns)
         self.index, self.cyclic = index[keep], cyclic[keep]
-        self.times = self.index - self.index.mean()
+        self.times = self.index - (0.0 if exact else self.index.mean())
         self.bins = waveform.carriers % size
         self.omega = 2 * np.pi * waveform.carriers / size
         self.fold = scipy.sparse.csr_matrix(
@@ -84,17 +85,14 @@ def _gram(a: np.ndarray) -> np.ndarray:
     return (a.conj() @ a.swapaxes(-1, -2)).real
 
 
-def refine(
-    rows: np.ndarray, waveform: Waveform, first: int, taps: int, table: np.ndarray, spurs: np.ndarray | None = None
-) -> np.ndarray:
+def _refine(rows: np.ndarray, model: _Model, table: np.ndarray, spurs: np.ndarray | None) -> np.ndarray:
     """Run Gauss-Newton from `kim`'s cfo and sfo in `table`. Return a table of cfo, sfo, their deviations and the SNR.
 
-    The taps lie at delays `first` onwards in `rows`. `spurs` has a row a frame of frequencies (in subcarriers, NaN for
-    none) whose amplitudes are fitted too.
+    `spurs` has a row a frame of frequencies (in subcarriers, NaN for none) whose amplitudes are fitted too.
     """
-    model = _model(waveform, first, taps, rows.shape[1])
-    received, ramp = rows[:, model.index], 2 * np.pi / waveform.fft_len * model.times
-    turn, sfo = table[:, 0] * (1 + table[:, 1]), table[:, 1].copy()
+    received, ramp = rows[:, model.index], 2 * np.pi / model.size * model.times
+    # Where `kim`'s η is mostly noise, a start nearer to zero is nearer to the truth, and saves steps.
+    turn, sfo = table[:, 0] * (1 + table[:, 1]), table[:, 1] / (1 + (table[:, 3] / MAX_SFO) ** 2)
     limit = 4 / (np.abs(model.times).max() * np.abs(model.omega).max())  # beyond this the start was no estimate
     sfo = np.clip(sfo, -limit, limit)
     spurs = np.zeros((len(rows), 0)) if spurs is None else spurs
@@ -131,20 +129,23 @@ def refine(
 
 
 def improve(
-    rows: np.ndarray, waveform: Waveform, first: int, taps: int, table: np.ndarray, spurs: np.ndarray | None = None
+    rows: np.ndarray, waveform: Waveform, first: int, taps: int, table: np.ndarray, spurs: np.ndarray | None = None, exact: bool = False
 ) -> None:
     """Replace `kim`'s rows of `table` by the refined ones, except where the taps do not fit the samples.
 
     They do not when they leave clearly more noise than `kim` saw (the channel is longer than the span, or the
     transmitter distorts), or move the estimate further than added information can.
+
+    The taps lie at delays `first` onwards in `rows`. With `exact`, as in equation (1), those delays are whole samples
+    at the preamble's first sample, so any fraction of a sample after it is drift and tells of η. A stream's timing is
+    never that exact; there the delays are counted at the preamble's middle, where they are independent of η.
     """
     usable = np.flatnonzero(np.isfinite(table).all(axis=1) & np.isfinite(rows).all(axis=1))
     if not len(usable):
         return
     before = table[usable]
-    after = refine(
-        rows[usable].astype(complex), waveform, first, taps, before, None if spurs is None else spurs[usable]
-    )
+    model = _model(waveform, first, taps, rows.shape[1], exact)
+    after = _refine(rows[usable].astype(complex), model, before, None if spurs is None else spurs[usable])
     fits = before[:, 4] - after[:, 4] < 10 * np.log10(1 + 3.5 / np.sqrt(len(waveform.carriers)))
     fits &= np.all(np.abs(after[:, :2] - before[:, :2]) < 5 * before[:, 2:4], axis=1) & np.isfinite(after).all(axis=1)
     table[usable[fits], :4] = after[fits, :4]

@@ -92,7 +92,7 @@ class Tracker:
         self._symbols = wifi.MAX_SYMBOLS if waveform.wifi_header else waveform.payload_symbols
         data = len(waveform.carriers) - len(waveform.pilot_carriers)
         self._equalised = np.empty((self._symbols, data), np.complex64)
-        self._history = np.empty((self._symbols + 2, rls.COLUMNS))
+        self._history = np.empty((self._symbols + 2, 2))
         self._margin = 2 * waveform.symbol_len
         self.reset()
 
@@ -161,7 +161,7 @@ class Tracker:
             return None
         if status != rls.TRACKED or not np.isfinite(values).all():
             return Lost(frame.frame, frame.start, _REASONS[status or rls.LOST])
-        history = self._history[: count + 1 + waveform.wifi_header, rls.CFO :].copy()
+        history = self._history[: count + 1 + waveform.wifi_header].copy()
         here = frame._replace(start=frame.start - self._input.first)
         untracked = _untracked(self._input.samples, here, waveform, count) if self._compare else None
         symbols = self._equalised[:count].copy()

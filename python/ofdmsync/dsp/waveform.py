@@ -12,8 +12,9 @@ from .names import MODULATIONS, PRESETS
 MAX_PAYLOAD_SYMBOLS = 100_000
 
 # Quadrant numbers of the QPSK training sequences, found by a search for a low peak-to-average ratio among sequences
-# in which no frequency shift looks like a delay. Released presets never change.
-_QPSK64 = "0030033230031033013101213301122323133213101200102032"
+# in which no frequency shift looks like a delay; `qpsk64`'s also has time-domain bounds below the average sequence's.
+# Released presets never change.
+_QPSK64 = "0123111101023021200301022102022213303011213212100112"
 _QPSK64_SDR = "1033333320211332123333101013020013230133103110233110"
 # The signs of IEEE 802.11's long training sequence on carriers -26 to 26, without DC.
 _WIFI_LONG = "++--++-+-++++++--++-+-++++" + "+--++-+-+-----++--+-+-++++"
