@@ -16,7 +16,7 @@ from .messages import STREAM_END, Record, from_message, symbol, to_message
 log = logging.getLogger("ofdmsync")
 
 WORK_DONE = -1
-CHUNK = 1 << 16  # a call into Python costs as much as thousands of samples, so ask for buffers that hold this many
+CHUNK = 1 << 17  # a call into Python costs as much as thousands of samples, so ask for buffers that hold this many
 _connected: set["Block"] = set()
 
 
@@ -25,6 +25,10 @@ class Tag(NamedTuple):
     name: str
     value: Any
     source: Any = pmt.PMT_F
+
+
+def _name(key: Any) -> str:
+    return pmt.symbol_to_string(key) if pmt.is_symbol(key) else str(key)
 
 
 class Block(gr.basic_block):
@@ -72,10 +76,15 @@ class Block(gr.basic_block):
         """Have each published record handed over in this block's thread. Unlike a port, that holds the block up."""
         self._listeners.append(listener)
 
-    def _publish(self, port: str, record: Record) -> None:
-        self.gateway.message_port_pub(symbol(port), to_message(record))
+    def _publish(self, port: str, *records: Record) -> None:
+        """Send records in one burst, so that the receiver's thread is woken once."""
+        name, gateway = symbol(port), self.gateway
+        if records and not pmt.is_null(gateway.message_subscribers(name)):
+            for message in [to_message(record) for record in records]:
+                gateway.message_port_pub(name, message)
         for listener in self._listeners:
-            listener(record)
+            for record in records:
+                listener(record)
 
     def _accept_estimates(self) -> None:
         """Open the `estimates` input, whose messages go to `_on_estimate`."""
@@ -105,6 +114,8 @@ class Block(gr.basic_block):
 
 class StreamBlock(Block):
     """Hands each piece of input and its tags to `_process`, and sends on what that passes to `_emit` and `_tag`."""
+
+    _intake = CHUNK  # samples a call
 
     def __init__(self, inputs: int = 1, outputs: int = 1) -> None:
         super().__init__([np.complex64] * inputs, [np.complex64] * outputs)
@@ -170,9 +181,9 @@ class StreamBlock(Block):
 
     def _refill(self, input_items: list[np.ndarray]) -> bool:
         """Process more input. A source overrides this, and returns False when it has no more."""
-        samples = input_items[0][:CHUNK]
+        samples = input_items[0][: self._intake]
         found = self.gateway.get_tags_in_range(0, self._read, self._read + len(samples))
-        tags = [Tag(tag.offset, str(tag.key), tag.value, tag.srcid) for tag in found]
+        tags = [Tag(tag.offset, _name(tag.key), tag.value, tag.srcid) for tag in found]
         tags.sort(key=lambda tag: tag.offset)
         end = next((tag.offset for tag in tags if tag.name == STREAM_END), None)
         if end is not None:

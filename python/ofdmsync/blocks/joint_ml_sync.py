@@ -5,13 +5,14 @@ import pmt
 
 from ..dsp import checks
 from ..dsp.grid import REFINEMENTS
-from ..dsp.stream import SampleBuffer
 from ..dsp.synchroniser import Frame, Synchroniser
 from ..dsp.waveform import Waveform
 from ..io.waveform_file import find_waveform
 from .base import StreamBlock, Tag
-from .messages import CFO_EST, ESTIMATE_TAGS, FRAME_START, SFO_EST, symbol
+from .messages import ESTIMATE_TAGS, symbol
 from .radio_tags import RadioTags
+
+_KEYS = ("frame", *Frame._fields)
 
 
 class joint_ml_sync(StreamBlock):
@@ -45,7 +46,6 @@ class joint_ml_sync(StreamBlock):
             raise ValueError(f"tag_key must be a string, not {tag_key!r}")
         self._synchroniser = Synchroniser(waveform, method, max_cfo, taps, search=not tag_key)
         self._radio = RadioTags(waveform.fft_len, checks.optional_positive("samp_rate", samp_rate))
-        self._held = SampleBuffer()
         self._frames = self._shift = 0
         self.message_port_register_out(symbol("estimates"))
         self._synchroniser.prepare()
@@ -69,7 +69,6 @@ class joint_ml_sync(StreamBlock):
     def _reset(self) -> None:
         self._synchroniser.reset(self._read)
         self._radio.restart()
-        self._held = SampleBuffer(start=self._read)
         self._shift = self._emitted - self._read
 
     def _process(self, samples: np.ndarray, tags: list[Tag]) -> None:
@@ -77,7 +76,6 @@ class joint_ml_sync(StreamBlock):
             if tag.name not in ESTIMATE_TAGS:
                 self._tag(tag.offset + self._shift, *tag[1:])
         self._radio.add(tags)
-        self._held.append(samples)
         starts = sorted({tag.offset for tag in tags if tag.name == self._tag_key})
         self._report(self._synchroniser.process(samples, starts))
 
@@ -86,18 +84,18 @@ class joint_ml_sync(StreamBlock):
 
     def _report(self, frames: list[Frame]) -> None:
         """Publish frames, then release the samples on which no later frame can start."""
+        records, add_tag = [], self.gateway.add_item_tag
+        number_key, cfo_key, sfo_key = map(symbol, ESTIMATE_TAGS)
         for frame in frames:
             place = frame.start + self._shift
-            self._tag(place, FRAME_START, pmt.from_long(self._frames))
-            self._tag(place, CFO_EST, pmt.from_double(frame.cfo))
-            self._tag(place, SFO_EST, pmt.from_double(frame.sfo))
-            record = {"frame": self._frames, **frame._asdict()}
+            add_tag(0, place, number_key, pmt.from_long(self._frames))
+            add_tag(0, place, cfo_key, pmt.from_double(frame.cfo))
+            add_tag(0, place, sfo_key, pmt.from_double(frame.sfo))
+            record = dict(zip(_KEYS, (self._frames, *frame)))
             if self._synchroniser.method in REFINEMENTS:
                 record["sfo_biased"] = True
-            self._publish("estimates", self._radio.describe(record))
+            records.append(self._radio.describe(record))
             self._frames += 1
-        settled = self._synchroniser.settled
-        self._radio.advance(settled - 1)
-        # No copy: the backlog is sent before `_held` is next written to.
-        self._emit(self._held.samples[: max(0, settled - self._held.first)])
-        self._held.discard_before(settled)
+        self._publish("estimates", *records)
+        self._radio.advance(self._synchroniser.settled - 1)
+        self._emit(self._synchroniser.released)  # a view, which is sent before more input is taken

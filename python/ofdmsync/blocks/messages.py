@@ -5,6 +5,7 @@ import numbers
 import struct
 from collections.abc import Iterable
 from functools import lru_cache
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -22,29 +23,30 @@ STREAM_END = "stream_end"
 symbol = lru_cache(maxsize=256)(pmt.intern)
 
 
-def _entry(key: str, value: Any) -> bytes:
-    """Return the bytes between the previous entry's value and this one's, in PMT's wire format."""
-    return b"\x09\x07\x02" + struct.pack(">H", len(key)) + key.encode() + (b"\x04" if value is float else b"\x0d")
-
-
 @lru_cache(maxsize=64)
-def _layout(keys: tuple[str, ...], types: tuple[type, ...]) -> tuple[struct.Struct, list[Any]]:
-    heads = [_entry(key, kind) for key, kind in zip(keys, types)]
-    codes = "".join(f"{len(head)}s{'d' if kind is float else 'q'}" for head, kind in zip(heads, types))
-    return struct.Struct(f">{codes}B"), [part for head in heads for part in (head, None)] + [6]
+def _layout(keys: tuple[str, ...], types: tuple[type, ...]) -> tuple[struct.Struct, list[Any], list[bool], list[str]]:
+    """Return how to write a record's numbers in PMT's wire format, which of its values they are, and the other keys."""
+    codes, parts = ">", []
+    for key, kind in zip(keys, types):
+        if kind in (float, int):
+            # A dict's link, a pair, the key as a symbol, then the mark of a double or of a 64-bit integer.
+            head = (
+                b"\x09\x07\x02" + struct.pack(">H", len(key)) + key.encode() + (b"\x04" if kind is float else b"\x0d")
+            )
+            codes += f"{len(head)}s{'d' if kind is float else 'q'}"
+            parts += [head, b""]
+    plain = [kind in (float, int) for kind in types]
+    return struct.Struct(codes + "s"), [*parts, b"\x06"], plain, [key for key, fits in zip(keys, plain) if not fits]
 
 
 def to_message(record: Record) -> Any:
-    """Return a PMT dict. The numbers go through PMT's wire format in one call, several times faster than key by key."""
-    plain = {key: value for key, value in record.items() if type(value) in (float, int)}
-    packer, template = _layout(tuple(plain), tuple(map(type, plain.values())))
+    """Return a PMT dict. Its numbers are deserialised in one call, which is twice as fast as key by key."""
+    packer, template, plain, others = _layout(tuple(record), tuple(map(type, record.values())))
     parts = template.copy()
-    parts[1:-1:2] = plain.values()
+    parts[1::2] = compress(record.values(), plain)
     message = pmt.deserialize_str(packer.pack(*parts))
-    if len(plain) < len(record):
-        for key, value in record.items():
-            if key not in plain:
-                message = pmt.dict_add(message, symbol(key), _to_pmt(value))
+    for key in others:
+        message = pmt.dcons(pmt.cons(symbol(key), _to_pmt(record[key])), message)
     return message
 
 

@@ -71,6 +71,7 @@ class offset_tracker(StreamBlock):
         self._report(self._tracker.process(NO_SAMPLES, final=True))
 
     def _report(self, results: list[Tracked | Lost]) -> None:
+        records = []
         for result in results:
             record: Record = {**result._asdict(), "locked": isinstance(result, Tracked)}
             if isinstance(result, Tracked):
@@ -80,5 +81,6 @@ class offset_tracker(StreamBlock):
                 self._tag(self._emitted, FRAME_START, pmt.from_long(result.frame))
                 self._tag(self._emitted, "packet_len", pmt.from_long(result.symbols.size))
                 self._emit((result.symbols if result.untracked is None else result.untracked).ravel())
-            self._publish("estimates", record)
+            records.append(record)
+        self._publish("estimates", *records)
         self._radio.advance(self._tracker.settled - 1)

@@ -75,6 +75,6 @@ class preamble_generator(StreamBlock):
     def _refill(self, input_items: list[np.ndarray]) -> bool:
         for piece in self._pieces:
             self._emit(piece)
-            if self._emitted - self._written >= CHUNK // 4:
+            if self._emitted - self._written >= CHUNK // 8:
                 break
         return bool(self._backlog)

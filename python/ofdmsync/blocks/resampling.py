@@ -12,6 +12,7 @@ class ResamplingBlock(StreamBlock):
     """Runs `_engine`, a dsp object with `process`, `flush` and a `resampler`."""
 
     _engine: Any
+    _intake = 1 << 15  # the engines make many temporary arrays, which must fit the processor's cache
 
     def __init__(self) -> None:
         super().__init__()

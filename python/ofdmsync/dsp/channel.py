@@ -73,7 +73,7 @@ class Channel:
     def __init__(
         self, waveform: Waveform, taps: np.ndarray | None, profile: np.ndarray | None, signal_power: float, seed: int
     ) -> None:
-        fading, self._noise = (np.random.default_rng(child) for child in np.random.SeedSequence(seed).spawn(2))
+        fading, *self._noise = (np.random.default_rng(child) for child in np.random.SeedSequence(seed).spawn(3))
         self._fft_len = waveform.fft_len
         self._power = signal_power * (1.0 if taps is None else power_gain(waveform, taps))
         self.multipath = Multipath(taps, profile, fading)
@@ -113,6 +113,9 @@ class Channel:
 
     def _add_noise(self, samples: np.ndarray) -> None:
         if self._noise_scale:
-            noise = self._noise.standard_normal(2 * len(samples), np.float32)
-            noise *= self._noise_scale
-            samples += noise.view(np.complex64)
+            # Box-Muller in single precision is twice as fast as NumPy's normal variates.
+            size, angle = (rng.random(len(samples), np.float32) for rng in self._noise)
+            size = np.sqrt(np.log(1 - size) * np.float32(-2)) * np.float32(self._noise_scale)
+            angle *= np.float32(2 * np.pi)
+            samples.real += size * np.cos(angle)
+            samples.imag += size * np.sin(angle)

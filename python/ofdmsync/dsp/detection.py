@@ -38,8 +38,8 @@ def _transform(
         out[i] = spectrum[known.bins[i]]
 
 
-@kernel
-def examine(
+@routine
+def _examine(
     x: np.ndarray,
     guess: int,
     lag: int,
@@ -107,6 +107,15 @@ def examine(
     return guess + shift + peak
 
 
+@kernel
+def measure(x: np.ndarray, start: int, max_cfo: float, tables: tuple, row: np.ndarray, symbols: np.ndarray) -> bool:
+    """Measure the frame that is known to start at `x[start]`. Return False if its samples are zero or not finite."""
+    known = Template(*tables)
+    found = _examine(x, start - known.guard // 2, known.lag, True, max_cfo, known, row, symbols)
+    row[WINDOW] += found - start
+    return found != NOTHING
+
+
 @routine
 def _time_arrival(row: np.ndarray, summed: np.ndarray, known: Template, reference: np.ndarray) -> None:
     """Fill in the frame's arrival time to a fraction of a sample, against the channel of the frames before it.
@@ -135,7 +144,8 @@ def _time_arrival(row: np.ndarray, summed: np.ndarray, known: Template, referenc
 
 
 @kernel
-def time_arrivals(rows: np.ndarray, spectra: np.ndarray, known: Template, reference: np.ndarray) -> None:
+def time_arrivals(rows: np.ndarray, spectra: np.ndarray, tables: tuple, reference: np.ndarray) -> None:
+    known = Template(*tables)
     for i in range(len(rows)):
         _time_arrival(rows[i], spectra[i, 2], known, reference)
 
@@ -160,7 +170,7 @@ def _accept(state: np.ndarray, known: Template) -> int:
 
 @routine
 def reach_of(known: Template) -> int:
-    """Return how far `examine` may move a window from its guess, in either direction."""
+    """Return how far `_examine` may move a window from its guess, in either direction."""
     return known.period // 2 + 2 * known.guard + 2
 
 
@@ -170,8 +180,8 @@ def scan(
     origin: int,
     state: np.ndarray,
     max_cfo: float,
-    screen: Screen,
-    known: Template,
+    screening: tuple,
+    tables: tuple,
     starts: np.ndarray,
     rows: np.ndarray,
     spectra: np.ndarray,
@@ -181,6 +191,7 @@ def scan(
     Return how many frames were written to `starts`, `rows` and `spectra`. The slot after them holds the pending frame,
     which must be in slot 0 at the next call. Stops early when the slots are used up.
     """
+    screen, known = Screen(*screening), Template(*tables)
     hop, width = screen.hop, screen.hop * screen.blocks
     first = state[NEXT] - origin - hop
     count = (len(x) - first - width - screen.lag - screen.slips) // hop + 1
@@ -197,14 +208,15 @@ def scan(
             done += 1
         # Candidates are peaks and plateaus of the coefficient. Frames with no gap between them make one long plateau.
         if (
-            values[i] > max(screen.threshold, 0.85 * values[i - 1], 0.85 * values[i + 1])
+            values[i] > screen.threshold
+            and values[i] >= max(values[i - 1], values[i + 1]) * (0.85 if values[i] > 0.3 else 1.0)
             and origin + place + known.guard + hop > state[EARLIEST]
             and not is_steady(x, place, values[i], screen, sums)
         ):
             guess = place + (width - known.size) // 2
             if guess + reach_of(known) + known.lag + known.size > len(x) or done + 2 >= len(starts):
                 break
-            start = examine(x, guess, lags[i], False, max_cfo, known, row, symbols)
+            start = _examine(x, guess, lags[i], False, max_cfo, known, row, symbols)
             if start != NOTHING and origin + start >= state[EARLIEST]:
                 wins = state[PENDING] == NOTHING
                 if not wins:

@@ -47,8 +47,9 @@ def _gather(spectra: np.ndarray, shift: int, bins: np.ndarray, out: np.ndarray) 
 
 
 @kernel
-def _kim_batch(windows: np.ndarray, spectra: np.ndarray, max_cfo: float, known: Template, table: np.ndarray) -> None:
+def _kim_batch(windows: np.ndarray, spectra: np.ndarray, max_cfo: float, tables: tuple, table: np.ndarray) -> None:
     """Fill `table` with `kim`'s estimates. Beyond half a subcarrier of CFO, R0 and R1 are read from shifted bins."""
+    known = Template(*tables)
     size, count, spacing = known.size, len(known.bins), known.size / known.lag
     symbols, scratch = np.empty((2, count), np.complex128), np.empty((2, count), np.complex128)
     both, work = np.empty(size, np.complex128), np.empty((2, size), np.complex128)
@@ -121,7 +122,9 @@ def _fill(
 ) -> None:
     windows = symbol_windows(rows, waveform)
     spectra = scipy.fft.fft(windows)
-    _kim_batch(windows, spectra, 0.0 if method in ("kim-grid", "nguyen-le") else max_cfo, template(waveform), table)
+    _kim_batch(
+        windows, spectra, 0.0 if method in ("kim-grid", "nguyen-le") else max_cfo, tuple(template(waveform)), table
+    )
     spoilt = ~np.isfinite(table[:, 0])
     if method == "time-ml":
         span = time_ml.default_span(waveform) if taps is None else int(taps)

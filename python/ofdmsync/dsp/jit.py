@@ -16,6 +16,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # All of fast-math except the assumption of finite values, because streams do hold NaN.
 _OPTIONS = {"fastmath": {"reassoc", "contract", "arcp", "nsz"}, "error_model": "numpy", "no_cfunc_wrapper": True}
+_ALLOCATORS = {"array", "empty", "empty_like", "full", "ones", "zeros"}
 
 
 @cache
@@ -46,7 +47,11 @@ def _cache_dir() -> str:
 
 
 def kernel(function: Function) -> Function:
-    """Compile `function` on first use. It runs without the GIL, and division by zero gives inf or NaN."""
+    """Compile `function` on first use. It runs without the GIL, and division by zero gives inf or NaN.
+
+    Hand it named tuples as plain ones, and name them again inside: Numba 0.56 fails to recognise a named tuple's type
+    from one call to the next, which costs time and leaks memory.
+    """
     previous = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = _cache_dir()
     try:
@@ -56,5 +61,9 @@ def kernel(function: Function) -> Function:
 
 
 def routine(function: Function) -> Function:
-    """Let kernels call `function`. It stays plain Python for other callers, which spares compiling a way in."""
-    return register_jitable(**_OPTIONS)(function)
+    """Let kernels call `function`. It stays plain Python for other callers, which spares compiling a way in.
+
+    One that makes no array only borrows its caller's, so it is compiled without Numba's atomic reference counts.
+    """
+    allocates = not _ALLOCATORS.isdisjoint(function.__code__.co_names)
+    return register_jitable(_nrt=allocates, **_OPTIONS)(function)

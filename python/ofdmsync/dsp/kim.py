@@ -49,8 +49,10 @@ def climb(
         gradient, curvature = (s0.conjugate() * s1).imag, (s0.conjugate() * s2).real - power(s1)
         step = gradient / curvature if curvature > 0 else np.sign(gradient) * reach
         step = min(max(step, -reach), reach)
-        if not abs(step) > 1e-7 * longest:
-            break
+        if not abs(step) > 1e-3 * longest:
+            # The sums' own Taylor series carries them over the last step, with an error below 1e-9.
+            step = step if curvature > 0 else 0.0
+            return slope + step, s0 - 1j * step * s1 - step * step / 2 * s2, s1 - 1j * step * s2, s2
         t0, t1, t2 = _moments(z, carriers, slope + step, turn)
         if power(t0) >= power(s0):
             slope, s0, s1, s2 = slope + step, t0, t1, t2

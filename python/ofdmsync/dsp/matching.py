@@ -61,11 +61,17 @@ def impulse_response(
 
 
 @routine
+def _at(response: np.ndarray, delay: int) -> complex:
+    """Return a circular response's value. Negative indices wrap by themselves, which spares most divisions."""
+    return response[delay if -len(response) <= delay < len(response) else delay % len(response)]
+
+
+@routine
 def strongest(response: np.ndarray, around: int, reach: int) -> int:
     """Return the delay of the strongest path within `reach` of `around`."""
     best, found = -1.0, around
     for delay in range(around - reach, around + max(reach, 1)):
-        value = power(response[delay % len(response)])
+        value = power(_at(response, delay))
         if value > best:
             best, found = value, delay
     return found
@@ -80,13 +86,13 @@ def channel_centre(response: np.ndarray, peak: int, known: Template) -> float:
         if power(value) < mean:
             floor, quiet = floor + power(value), quiet + 1
     # A twentieth of the peak lies above its own sidelobes, and ten times the floor above the noise.
-    top = power(response[peak % size])
+    top = power(_at(response, peak))
     threshold = min(max(top / 20, 10 * floor / quiet), top)
     first = last = peak
     for distance in range(1, reach + 1):
-        if power(response[(peak - distance) % size]) >= threshold and last - peak + distance <= reach:
+        if power(_at(response, peak - distance)) >= threshold and last - peak + distance <= reach:
             first = peak - distance
-        if power(response[(peak + distance) % size]) >= threshold and peak + distance - first <= reach:
+        if power(_at(response, peak + distance)) >= threshold and peak + distance - first <= reach:
             last = peak + distance
     return (first + last) / 2
 
@@ -98,11 +104,10 @@ def explained(g0: np.ndarray, g1: np.ndarray, e0: float, e1: float, peak: int, k
     `g0` and `g1` are their impulse responses, turned into phase, and `e0` and `e1` their energies. For some channel
     length the pair must pass the joint threshold, each symbol its own, and both must show the same channel.
     """
-    size = known.size
     sums = np.zeros((3, 2 * int(known.spans[-1, 0])))
     origin = peak - sums.shape[1] // 2
     for i in range(1, sums.shape[1]):
-        a, b = g0[(origin + i) % size], g1[(origin + i) % size]
+        a, b = _at(g0, origin + i), _at(g1, origin + i)
         sums[0, i] = sums[0, i - 1] + power(a + b) / 2
         sums[1, i] = sums[1, i - 1] + power(a)
         sums[2, i] = sums[2, i - 1] + power(b)

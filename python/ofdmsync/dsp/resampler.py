@@ -8,20 +8,21 @@ from functools import lru_cache
 
 import numpy as np
 
+from . import simd
 from .jit import kernel
 from .stream import SampleBuffer
 
 _FRACTION_BITS = 48
 _ONE = 1 << _FRACTION_BITS
 # 32 taps with this Kaiser window are flat to -85 dB out to 26/64 of the rate. The nearest of 4096 phases adds -70 dB.
-_TAPS, _BETA, _PHASE_BITS = 32, 8.6, 12
+_BETA, _PHASE_BITS = 8.6, 12
 _TURNS = np.exp(2j * np.pi * np.arange(4096) / np.array([[4096], [4096**2]])).astype(np.complex64)
 
 
 @lru_cache(maxsize=4)
 def _filters(decimation: float) -> tuple[np.ndarray, int]:
     """Return a low-pass filter for each fractional delay, and log2 of their number."""
-    half = math.ceil(_TAPS / 2 * decimation)
+    half = simd.WIDTH // 2 * math.ceil(decimation - 0.01)
     bits = max(1, _PHASE_BITS - int(math.log2(decimation)))
     delays = np.arange((1 << bits) + 1)[:, None] / (1 << bits)
     times = np.arange(1 - half, half + 1) - delays
@@ -37,11 +38,11 @@ def _interpolate(
 ) -> None:
     index, width = 0, table.shape[1]
     for n in range(len(out)):
-        row = np.uint64(((fraction >> (_FRACTION_BITS - bits - 1)) + 1) >> 1)
-        a, b = np.float32(0), np.float32(0)
-        for j in range(width):
-            a += table[row, j] * real[np.uint64(index + j)]
-            b += table[row, j] * imag[np.uint64(index + j)]
+        row = (((fraction >> (_FRACTION_BITS - bits - 1)) + 1) >> 1) * width
+        a = b = np.float32(0)
+        for j in range(0, width, simd.WIDTH):
+            a += simd.dot(table, row + j, real, index + j)
+            b += simd.dot(table, row + j, imag, index + j)
         out[n] = complex(a, b)
         fraction += step
         index += fraction >> _FRACTION_BITS

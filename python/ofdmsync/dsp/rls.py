@@ -81,8 +81,8 @@ def _line_slope(line: np.ndarray, noise_scale: float) -> tuple[float, float]:
     return slope, variance
 
 
-@kernel
-def track(
+@routine
+def _track(
     x: np.ndarray,
     start: int,
     initial: np.ndarray,
@@ -233,7 +233,48 @@ def track(
     result[2], result[3] = np.sqrt(rate_var / per_sample**2 + (centre + cfo) ** 2 * sfo_var), np.sqrt(sfo_var)
     result[4] = 10 * np.log10(inner(channel, channel).real / (size * noise * noise_scale))
     result[5] = 10 * np.log10(evm / symbols + 1e-20)
+    if not is_finite(np.sum(result)):
+        return LOST, 0
     ramp(known.carriers, turn, 0.0, per_sample * (window - start))  # delays count from `start`
     for i in range(count):
         channel[i] *= turn[i] * (np.sqrt(count) / size)
     return TRACKED, symbols
+
+
+@kernel
+def track(
+    x: np.ndarray,
+    starts: np.ndarray,
+    initials: np.ndarray,
+    options: tuple,
+    tables: tuple,
+    layout: tuple,
+    outputs: tuple,
+) -> int:
+    """Track frames in turn, until one needs more samples or the outputs are full. Return how many were tried.
+
+    `options` is (symbols, levels, header, forgetting). `outputs` is (outcomes, results, channels), with a row a frame,
+    and (equalised, history), in which the tracked frames follow each other.
+    """
+    known, carriers = Template(*tables), Layout(*layout)
+    symbols, levels, header, forgetting = options
+    outcomes, results, channels, equalised, history = outputs
+    used = steps = 0
+    for i in range(len(starts)):
+        if used + symbols > len(equalised) or steps + symbols + 2 > len(history):
+            return i
+        if x.size < starts[i] + known.lag + known.size + 2 * known.cp_len + 2:
+            status, count = NEEDS_SAMPLES, starts[i] + known.lag + known.size + 2 * known.cp_len + 2
+        elif abs(initials[i, 0]) <= known.size and abs(initials[i, 1]) < 0.1:
+            status, count = _track(
+                x, starts[i], initials[i], symbols, levels, header, forgetting, known, carriers,
+                equalised[used:], history[steps:], channels[i], results[i],
+            )  # fmt: skip
+        else:
+            status, count = TOO_WEAK, 0
+        outcomes[i, 0], outcomes[i, 1] = status, count
+        if status == NEEDS_SAMPLES:
+            return i + 1
+        if status == TRACKED:
+            used, steps = used + count, steps + count + 1 + header
+    return len(starts)

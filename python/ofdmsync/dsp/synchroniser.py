@@ -10,7 +10,7 @@ from . import detection, grid, time_ml
 from .detection import EARLIEST, FIELDS, NEXT, NOTHING, PENDING, REMOVED, TIMING, TONE, WINDOW
 from .estimators import check_options
 from .screening import make_screen
-from .stream import SampleBuffer
+from .stream import NO_SAMPLES, SampleBuffer
 from .template import template
 from .waveform import Waveform
 
@@ -43,7 +43,8 @@ class Synchroniser:
         self._known, self._screen = template(waveform), make_screen(waveform)
         self._reach = detection.reach_of(self._known)
         self._behind = self._reach + waveform.preamble_len
-        slots = max(8, (1 << 16) // waveform.preamble_len)
+        self._unscreened = (self._screen.blocks + 1) * self._screen.hop + waveform.lag
+        slots = max(8, (1 << 18) // waveform.preamble_len)
         self._starts, self._rows = np.zeros(slots, np.int64), np.zeros((slots, FIELDS))
         self._spectra = np.zeros((slots, 3, len(waveform.carriers)), complex)
         self.reset()
@@ -53,6 +54,7 @@ class Synchroniser:
         hop = self._screen.hop
         self._input = SampleBuffer(self._behind + 2 * hop, first)
         self._state = np.array([first - hop, NOTHING, first])
+        self.released = NO_SAMPLES
         self._given: deque[int] = deque()
         self._reference = np.zeros(len(self._waveform.carriers), complex)
 
@@ -67,7 +69,7 @@ class Synchroniser:
     def prepare(self) -> None:
         """Compile or load the kernels now, so that the first samples do not wait for it."""
         self.process(np.zeros(4 * self._behind, np.complex64), [self._behind])
-        detection.time_arrivals(self._rows[:0], self._spectra, self._known, self._reference)
+        detection.time_arrivals(self._rows[:0], self._spectra, tuple(self._known), self._reference)
         self.reset()
 
     @property
@@ -81,21 +83,22 @@ class Synchroniser:
         return int(min(self._input.end, max(earliest, self._state[EARLIEST])))
 
     def process(self, samples: np.ndarray, starts: Iterable[int] = ()) -> list[Frame]:
+        """Return the frames that these samples complete, and set `released` to the samples that have settled."""
+        before = self.settled
+        self._input.discard_before(min(before, int(self._state[NEXT]) if self._search else before) - self._behind)
         self._input.append(samples)
-        if self._search:
-            frames = self._scan()
-            self._input.discard_before(min(self.settled, int(self._state[NEXT])) - self._behind)
-        else:
-            self._given.extend(starts)
-            frames = self._measure_given()
-            self._input.discard_before(self.settled - self._behind)
+        self._given.extend(() if self._search else starts)
+        frames = self._scan() if self._search else self._measure_given()
+        self.released = self._input.samples[before - self._input.first : self.settled - self._input.first]
         return frames
 
     def flush(self) -> list[Frame]:
-        """End the stream: return the frames that waited for samples after them. The next stream continues the count."""
+        """End the stream: return the frames that waited for later samples. The next stream continues the count."""
         end, waveform = self._input.end, self._waveform
+        held = self._input.samples[self.settled - self._input.first :].copy()
         frames = self.process(np.zeros(2 * self._behind, np.complex64))
         self.reset(end)
+        self.released = held
         return [
             frame for frame in frames if frame.start + waveform.lag + waveform.fft_len - waveform.cp_len // 2 <= end
         ]
@@ -109,8 +112,8 @@ class Synchroniser:
                 self._input.first,
                 self._state,
                 self._max_cfo,
-                self._screen,
-                self._known,
+                tuple(self._screen),
+                tuple(self._known),
                 self._starts,
                 self._rows,
                 self._spectra,
@@ -118,20 +121,15 @@ class Synchroniser:
             if count:
                 frames += self._finish(count)
                 self._rows[0], self._spectra[0] = self._rows[count], self._spectra[count]
-            if self._state[NEXT] == before or self._input.end - self._state[NEXT] < self._behind:
+            if self._state[NEXT] == before or self._input.end - self._state[NEXT] < self._unscreened:
                 return frames
 
     def _measure_given(self) -> list[Frame]:
         frames: list[Frame] = []
         known, origin, count = self._known, self._input.first, 0
         while self._given and self._given[0] + self._reach + known.lag + known.size <= self._input.end:
-            start, row = self._given.popleft(), self._rows[count]
-            guess = start - known.guard // 2 - origin
-            found = detection.examine(
-                self._input.samples, guess, known.lag, True, self._max_cfo, known, row, self._spectra[count]
-            )
-            if found != NOTHING:
-                row[WINDOW] += found + origin - start
+            start, row, symbols = self._given.popleft(), self._rows[count], self._spectra[count]
+            if detection.measure(self._input.samples, start - origin, self._max_cfo, tuple(known), row, symbols):
                 self._starts[count], count = start, count + 1
             if count == len(self._starts):
                 frames, count = frames + self._finish(count), 0
@@ -140,7 +138,7 @@ class Synchroniser:
     def _finish(self, count: int) -> list[Frame]:
         """Time the frames in the first `count` slots, and apply the chosen method to them."""
         waveform, rows, starts = self._waveform, self._rows[:count], self._starts[:count]
-        detection.time_arrivals(rows, self._spectra, self._known, self._reference)
+        detection.time_arrivals(rows, self._spectra, tuple(self._known), self._reference)
         table, timing_std = rows[:, :5].copy(), rows[:, 3] * waveform.lag / 2
         if self.method == "time-ml":
             # The windows were placed so that the channel's centre lies half a guard into them.

@@ -129,7 +129,13 @@ def _refine(rows: np.ndarray, model: _Model, table: np.ndarray, spurs: np.ndarra
 
 
 def improve(
-    rows: np.ndarray, waveform: Waveform, first: int, taps: int, table: np.ndarray, spurs: np.ndarray | None = None, exact: bool = False
+    rows: np.ndarray,
+    waveform: Waveform,
+    first: int,
+    taps: int,
+    table: np.ndarray,
+    spurs: np.ndarray | None = None,
+    exact: bool = False,
 ) -> None:
     """Replace `kim`'s rows of `table` by the refined ones, except where the taps do not fit the samples.
 

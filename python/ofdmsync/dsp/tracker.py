@@ -1,5 +1,6 @@
 """Track each frame of a stream through its payload, whatever way the stream is cut."""
 
+import itertools
 import math
 from collections import deque
 from collections.abc import Iterable
@@ -16,6 +17,7 @@ from .template import template
 from .waveform import Waveform
 
 DEFAULT_FORGETTING = 0.9995
+_BATCH, _BATCH_SAMPLES = 128, 1 << 16
 _REASONS = {
     rls.NEEDS_SAMPLES: "the stream ends inside the frame",
     rls.TOO_WEAK: "too weak to track",
@@ -88,11 +90,12 @@ class Tracker:
             )
         self._waveform, self._compare = waveform, compare
         self.set_forgetting(forgetting)
-        self._known, self._layout = template(waveform), layout(waveform)
+        self._known, self._layout = tuple(template(waveform)), tuple(layout(waveform))
         self._symbols = wifi.MAX_SYMBOLS if waveform.wifi_header else waveform.payload_symbols
+        rows = self._symbols + _BATCH_SAMPLES // waveform.symbol_len
         data = len(waveform.carriers) - len(waveform.pilot_carriers)
-        self._equalised = np.empty((self._symbols, data), np.complex64)
-        self._history = np.empty((self._symbols + 2, 2))
+        self._equalised = np.empty((rows, data), np.complex64)
+        self._history = np.empty((rows + 2 * _BATCH, 2))
         self._margin = 2 * waveform.symbol_len
         self.reset()
 
@@ -120,49 +123,44 @@ class Tracker:
         self._input.append(samples)
         self._waiting.extend(starts)
         results: list[Tracked | Lost] = []
-        while self._waiting:
-            frame, waveform = self._waiting[0], self._waveform
-            self._needed = max(self._needed, frame.start + waveform.lag + waveform.symbol_len + waveform.cp_len + 2)
-            if self._needed <= self._input.end:
-                result = self._track(frame)
-            elif final:
-                result = Lost(frame.frame, frame.start, _REASONS[rls.NEEDS_SAMPLES])
-            else:
-                break
-            if result is not None:
-                results.append(result)
-                self._waiting.popleft()
+        while self._waiting and (final or self._needed <= self._input.end):
+            if self._needed > self._input.end:
+                results.append(Lost(*self._waiting.popleft()[:2], _REASONS[rls.NEEDS_SAMPLES]))
                 self._needed = 0
+            else:
+                results += self._track(list(itertools.islice(self._waiting, _BATCH)))
         self._input.discard_before(self.settled - self._margin)
         return results
 
-    def _track(self, frame: Start) -> Tracked | Lost | None:
-        waveform = self._waveform
-        channel, values = np.empty(len(waveform.carriers), complex), np.empty(6)
-        if not (abs(frame.cfo) <= waveform.fft_len and abs(frame.sfo) < 0.1):
-            return Lost(frame.frame, frame.start, _REASONS[rls.TOO_WEAK])
-        status, count = rls.track(
-            self._input.samples,
-            frame.start - self._input.first,
-            np.array(frame[2:], float),
-            self._symbols,
-            LEVELS[waveform.modulation],
-            waveform.wifi_header,
-            self._forgetting,
+    def _track(self, frames: list[Start]) -> list[Tracked | Lost]:
+        """Track the first waiting frames in one call, so that the GIL changes hands once."""
+        waveform, samples, origin = self._waveform, self._input.samples, self._input.first
+        outcomes, values = np.empty((len(frames), 2), np.int64), np.empty((len(frames), 6))
+        channels = np.empty((len(frames), len(waveform.carriers)), complex)
+        tried = rls.track(
+            samples,
+            np.array([frame.start - origin for frame in frames], np.int64),
+            np.array([frame[2:] for frame in frames], float),
+            (self._symbols, LEVELS[waveform.modulation], waveform.wifi_header, self._forgetting),
             self._known,
             self._layout,
-            self._equalised,
-            self._history,
-            channel,
-            values,
+            (outcomes, values, channels, self._equalised, self._history),
         )
-        if status == rls.NEEDS_SAMPLES:
-            self._needed = self._input.first + count
-            return None
-        if status != rls.TRACKED or not np.isfinite(values).all():
-            return Lost(frame.frame, frame.start, _REASONS[status or rls.LOST])
-        history = self._history[: count + 1 + waveform.wifi_header].copy()
-        here = frame._replace(start=frame.start - self._input.first)
-        untracked = _untracked(self._input.samples, here, waveform, count) if self._compare else None
-        symbols = self._equalised[:count].copy()
-        return Tracked._make([frame.frame, frame.start, *values.tolist(), channel, symbols, history, untracked])
+        total = outcomes[:tried, 1][outcomes[:tried, 0] == rls.TRACKED].sum()
+        equalised, history = self._equalised[:total].copy(), self._history[: total + 2 * tried].copy()
+        results: list[Tracked | Lost] = []
+        self._needed = 0
+        for frame, (status, count), row, channel in zip(frames, outcomes[:tried].tolist(), values.tolist(), channels):
+            if status == rls.NEEDS_SAMPLES:
+                self._needed = origin + count
+                break
+            self._waiting.popleft()
+            if status != rls.TRACKED:
+                results.append(Lost(frame.frame, frame.start, _REASONS[status]))
+                continue
+            steps, untracked = count + 1 + waveform.wifi_header, None
+            if self._compare:
+                untracked = _untracked(samples, frame._replace(start=frame.start - origin), waveform, count)
+            results.append(Tracked._make([*frame[:2], *row, channel, equalised[:count], history[:steps], untracked]))
+            equalised, history = equalised[count:], history[steps:]
+        return results

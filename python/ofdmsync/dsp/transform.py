@@ -1,19 +1,11 @@
 """The FFT and the vector arithmetic that kernels share. Numba cannot call NumPy's or SciPy's FFT."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from .jit import routine
 
-
-class Plan(NamedTuple):
-    """Tables for one FFT size. Sizes that are no power of two go through Bluestein's convolution."""
-
-    twiddles: np.ndarray
-    order: np.ndarray
-    chirp: np.ndarray
-    chirp_spectrum: np.ndarray
+Plan = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+"""Twiddles and bit-reversed order; for Bluestein's way with sizes that are no power of two, a chirp and its DFT."""
 
 
 def make_plan(size: int) -> Plan:
@@ -23,7 +15,7 @@ def make_plan(size: int) -> Plan:
     chirp = np.exp(-1j * np.pi * np.arange(size) ** 2 / size)
     response = np.zeros(padded, complex)
     response[np.arange(1 - size, size)] = chirp[np.abs(np.arange(1 - size, size))].conj()
-    return Plan(np.exp(-2j * np.pi * np.arange(padded // 2) / padded), order, chirp, np.fft.fft(response) / padded)
+    return (np.exp(-2j * np.pi * np.arange(padded // 2) / padded), order, chirp, np.fft.fft(response) / padded)
 
 
 @routine
@@ -34,33 +26,42 @@ def _radix2(x: np.ndarray, out: np.ndarray, twiddles: np.ndarray, order: np.ndar
         turned = complex((c - d).imag, -(c - d).real)
         out[i], out[i + 1], out[i + 2], out[i + 3] = a + b + c + d, a - b + turned, a + b - c - d, a - b - turned
     half = 4
-    while half < size:
-        stride = size // (2 * half)
-        for first in range(0, size, 2 * half):
-            for j in range(half):
-                low, high = np.uint64(first + j), np.uint64(first + j + half)  # unsigned: no wrap-around test
-                product = out[high] * twiddles[np.uint64(j * stride)]
-                out[high] = out[low] - product
-                out[low] += product
-        half *= 2
+    while 4 * half <= size:  # two stages at a time
+        stride = size // (4 * half)
+        for j in range(half):
+            inner_turn, outer_turn = twiddles[np.uint64(2 * j * stride)], twiddles[np.uint64(j * stride)]
+            for first in range(j, size, 4 * half):
+                p, q = np.uint64(first), np.uint64(first + half)  # unsigned: no wrap-around test
+                r, s = np.uint64(first + 2 * half), np.uint64(first + 3 * half)
+                a, b, c, d = out[p], out[q] * inner_turn, out[r], out[s] * inner_turn
+                even, odd = (c + d) * outer_turn, (c - d) * outer_turn
+                turned = complex(odd.imag, -odd.real)
+                out[p], out[q], out[r], out[s] = a + b + even, a - b + turned, a + b - even, a - b - turned
+        half *= 4
+    if half < size:
+        for j in range(half):
+            product = out[j + half] * twiddles[j]
+            out[j + half] = out[j] - product
+            out[j] += product
 
 
 @routine
 def fft(x: np.ndarray, out: np.ndarray, plan: Plan) -> None:
     """Write the unscaled DFT of `x` to `out`, which is another array."""
-    size, padded = len(x), len(plan.order)
+    twiddles, order, chirp, chirp_spectrum = plan
+    size, padded = len(x), len(order)
     if size == padded:
-        _radix2(x, out, plan.twiddles, plan.order)
+        _radix2(x, out, twiddles, order)
         return
     a, b = np.zeros(padded, np.complex128), np.zeros(padded, np.complex128)
     for i in range(size):
-        a[i] = x[i] * plan.chirp[i]
-    _radix2(a, b, plan.twiddles, plan.order)
+        a[i] = x[i] * chirp[i]
+    _radix2(a, b, twiddles, order)
     for i in range(padded):
-        b[i] = (b[i] * plan.chirp_spectrum[i]).conjugate()
-    _radix2(b, a, plan.twiddles, plan.order)
+        b[i] = (b[i] * chirp_spectrum[i]).conjugate()
+    _radix2(b, a, twiddles, order)
     for i in range(size):
-        out[i] = a[i].conjugate() * plan.chirp[i]
+        out[i] = a[i].conjugate() * chirp[i]
 
 
 @routine
