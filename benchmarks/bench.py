@@ -1,0 +1,102 @@
+"""Measure speed and memory against GNU Radio's own blocks. Each figure is a ratio to a peer run in turn with ours."""
+
+import argparse
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import signals
+
+# work, ours, peer, signal, least ratio
+RACES = [
+    ("joint_ml_sync on noise", "sync", "stock_sync", "noise", 3.0),
+    ("joint_ml_sync on a busy channel", "sync", "stock_sync", "busy", 2.0),
+    ("joint_ml_sync and offset_tracker", "tracker", "stock_sync", "busy", 0.5),
+    ("channel_impairments", "channel", "stock_channel", "noise", 1.0),
+    ("estimate, against two FFTs a frame", "estimate", "fft", "noise", 0.2),
+]
+
+
+def run_job(job: str, path: Path | str, samples: int) -> dict[str, float]:
+    """Run a job in a process of its own, so that its memory and CPU time are its own."""
+    command = [sys.executable, str(Path(__file__).with_name("jobs.py")), job, str(path), str(samples)]
+    return json.loads(
+        subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, timeout=3600).stdout.splitlines()[-1]
+    )
+
+
+def race(title: str, ours: tuple[str, Path], peer: tuple[str, Path], target: float, samples: int, runs: int) -> None:
+    pairs = [(run_job(*ours, samples), run_job(*peer, samples)) for _ in range(runs)]
+    ratios = [theirs["seconds"] / mine["seconds"] for mine, theirs in pairs]
+    ratio = statistics.median(ratios)
+    verdict = "met" if ratio >= target else "MISSED"
+
+    def both(key: str, form: str) -> str:
+        return " / ".join(format(statistics.median(pair[side][key] for pair in pairs), form) for side in (0, 1))
+
+    print(
+        f"{title:<36} {ratio:5.2f} ({min(ratios):5.2f}-{max(ratios):5.2f}) {target:6.1f} {verdict:<6}"
+        f" {both('rate', '.0f'):>10} {both('cpu', '.2f'):>12} {both('peak_mb', '.0f'):>10}",
+        flush=True,
+    )
+
+
+def scaling(path: Path, samples: int) -> None:
+    print("\nThe whole chain on a busy channel (sync, tracker, clock estimator, corrector)")
+    for count in (samples // 10, samples):
+        result = run_job("chain", path, count)
+        print(
+            f"{count:>14,} samples {result['seconds']:7.1f} s, {result['frames']:,.0f} frames; memory "
+            f"{result['early_mb']:.0f} MB after a tenth, {result['peak_mb']:.0f} MB at its peak",
+            flush=True,
+        )
+
+
+def long_runs(path: Path, folder: Path) -> None:
+    result = run_job("indices", path, (1 << 32) + (1 << 26))
+    print(
+        f"\nPast 2^32 samples: {result['frames']} frames, the last at {result['last']:,}, {result['wrong']} misplaced"
+    )
+    big, data = folder / "big.cf32", path.read_bytes()
+    with big.open("wb") as stream:
+        while stream.tell() < 4e9:
+            stream.write(data)
+    command = [sys.executable, "-m", "gnuradio.ofdmsync", "analyze", str(big), "--waveform=wifi", "--track", "--json"]
+    del data
+    _, status, usage = os.wait4(subprocess.Popen(command, stdout=subprocess.DEVNULL).pid, 0)
+    if status:
+        raise SystemExit("analyze failed")
+    print(f"analyze --track on {big.stat().st_size / 1e9:.1f} GB: {usage.ru_maxrss / 1024:.0f} MB at most (target 400)")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="gr-ofdmsync bench", description=__doc__)
+    parser.add_argument("--samples", type=float, default=4e7, help="in each run (default 4e7)")
+    parser.add_argument("--runs", type=int, default=5, help="of each side (default 5)")
+    parser.add_argument("--only", choices=("races", "streams", "scaling"), help="run one part")
+    parser.add_argument("--long", action="store_true", help="add 10^9 samples, indices past 2^32, and a 4 GB file")
+    options = parser.parse_args()
+    samples = int(options.samples)
+    with tempfile.TemporaryDirectory() as name:
+        paths = signals.write_all(Path(name))
+        print(f"{os.cpu_count()} cores; median of {options.runs} runs of {samples:,} samples; ours / the peer's")
+        print(f"{'speed ratio (range) target':>63} {'MS/s':>17} {'CPU s':>12} {'peak MB':>10}")
+        if options.only in (None, "races"):
+            for title, ours, peer, signal, target in RACES:
+                race(title, (ours, paths[signal]), (peer, paths[signal]), target, samples, options.runs)
+        if options.only in (None, "streams"):
+            print("joint_ml_sync on streams with no frame, against itself on noise")
+            for signal in signals.HOSTILE:
+                race(f"  {signal}", ("sync", paths[signal]), ("sync", paths["noise"]), 0.5, samples, options.runs)
+        if options.only in (None, "scaling"):
+            scaling(paths["busy"], 10**9 if options.long else samples)
+        if options.long:
+            long_runs(paths["busy"], Path(name))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,121 @@
+"""One timed job: `jobs.py JOB FILE SAMPLES` prints its figures as JSON. Set-up is outside the timing."""
+
+import json
+import sys
+import threading
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pmt
+from gnuradio import blocks, channels, digital, gr, ofdmsync
+
+TAPS = [0.8, 0.4j, -0.3, 0.2, 0.1j]
+CHAINS: dict[str, Callable[[], list[Any]]] = {
+    "sync": lambda: [ofdmsync.joint_ml_sync("wifi", samp_rate=20e6)],
+    "tracker": lambda: [ofdmsync.joint_ml_sync("wifi", samp_rate=20e6), ofdmsync.offset_tracker("wifi")],
+    "stock_sync": lambda: [digital.ofdm_sync_sc_cfb(64, 16)],
+    "channel": lambda: [ofdmsync.channel_impairments(cfo=0.212, sfo=112e-6, snr_db=20, taps=TAPS)],
+    "stock_channel": lambda: [channels.channel_model(0.1, 0.212 / 64, 1 + 112e-6, TAPS)],
+}
+
+
+def memory(key: str) -> float:
+    """Return this process's VmRSS or VmHWM in MB. Unlike getrusage's, they do not start from the parent's."""
+    return (
+        next(int(line.split()[1]) for line in Path("/proc/self/status").read_text().splitlines() if key in line) / 1024
+    )
+
+
+def timed(work: Callable[[], Any], samples: int) -> dict[str, float]:
+    wall, cpu = time.perf_counter(), time.process_time()
+    work()
+    seconds = time.perf_counter() - wall
+    return {
+        "seconds": seconds,
+        "cpu": time.process_time() - cpu,
+        "rate": samples / seconds / 1e6,
+        "peak_mb": memory("VmHWM"),
+    }
+
+
+def flowgraph(path: str, samples: int, chain: list[Any], messages: bool = True) -> gr.top_block:
+    """File source → chain → null sinks, with default buffers. With `messages`, a stock block takes those too."""
+    top = gr.top_block()
+    top.connect(blocks.file_source(8, path, True), blocks.head(8, samples), *chain)
+    outputs = chain[-1].output_signature()
+    for port in range(outputs.min_streams()):
+        top.connect((chain[-1], port), blocks.null_sink(outputs.sizeof_stream_item(port)))
+    for block in chain:
+        if messages and isinstance(block, ofdmsync.joint_ml_sync | ofdmsync.offset_tracker):
+            top.msg_connect(block, "estimates", blocks.message_debug(), "store")
+    return top
+
+
+def batch(job: str, samples: int) -> dict[str, float]:
+    from gnuradio.ofdmsync.dsp.channel import complex_noise, exponential_profile
+    from gnuradio.ofdmsync.dsp.model import carrier_waves, received_preambles
+
+    waveform, rng = ofdmsync.Waveform.preset("qpsk64"), np.random.default_rng(0)
+    taps = complex_noise(rng, (min(samples // 160, 100_000), 5)) * np.sqrt(exponential_profile())
+    rows = received_preambles(waveform, taps, carrier_waves(waveform, 0.212, 112e-6))
+    rows += 0.1 * complex_noise(rng, rows.shape)
+
+    def work() -> Any:
+        if job == "fft":
+            return np.fft.fft(rows[:, 16:80]), np.fft.fft(rows[:, 96:])
+        return ofdmsync.estimate(rows, waveform, method="kim")
+
+    work()
+    return timed(work, rows.size)
+
+
+def whole_chain(path: str, samples: int) -> dict[str, float]:
+    sync, tracker = CHAINS["tracker"]()
+    clock, corrector = ofdmsync.clock_estimator("wifi"), ofdmsync.offset_corrector("wifi")
+    top = flowgraph(path, samples, [sync, tracker], messages=False)
+    top.connect(sync, corrector, blocks.null_sink(8))
+    top.msg_connect(tracker, "estimates", clock, "estimates")
+    top.msg_connect(clock, "estimates", corrector, "estimates")
+    early = [0.0]
+
+    def watch() -> None:
+        while sync.nitems_read(0) < samples // 10:
+            time.sleep(0.02)
+        early[0] = memory("VmRSS")
+
+    def work() -> None:
+        top.start()
+        threading.Thread(target=watch, daemon=True).start()
+        top.wait()
+
+    return timed(work, samples) | {"early_mb": early[0], "frames": clock.readings()[0]["frames"]}
+
+
+def indices(path: str, samples: int) -> dict[str, float]:
+    """Send the same burst every 2^24 + 1 samples, and check every start against the first burst's."""
+    period, burst = (1 << 24) + 1, 1000
+    top, sync, log = gr.top_block(), ofdmsync.joint_ml_sync("wifi"), blocks.message_debug()
+    mux = blocks.stream_mux(8, [burst, period - burst])
+    top.connect(blocks.vector_source_c(np.fromfile(path, np.complex64, burst), True), (mux, 0))
+    top.connect(blocks.null_source(8), (mux, 1))
+    top.connect(mux, blocks.head(8, samples), sync, blocks.null_sink(8))
+    top.msg_connect(sync, "estimates", log, "store")
+    top.run()
+    starts = [pmt.to_python(log.get_message(i))["start"] for i in range(log.num_messages())]
+    wrong = sum(start != starts[0] + i * period for i, start in enumerate(starts))
+    return {"frames": len(starts), "last": starts[-1], "wrong": wrong}
+
+
+def main(job: str, path: str, samples: int) -> dict[str, float]:
+    if job in ("estimate", "fft"):
+        return batch(job, samples)
+    if job in CHAINS:
+        return timed(flowgraph(path, samples, CHAINS[job]()).run, samples)
+    return {"chain": whole_chain, "indices": indices}[job](path, samples)
+
+
+if __name__ == "__main__":
+    print(json.dumps(main(sys.argv[1], sys.argv[2], int(sys.argv[3]))))

@@ -1,0 +1,46 @@
+"""The benchmark's input files."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+from gnuradio.ofdmsync import Waveform
+from gnuradio.ofdmsync.dsp.channel import complex_noise
+from gnuradio.ofdmsync.dsp.frames import FrameMaker, modulate
+from gnuradio.ofdmsync.dsp.modulation import random_points
+
+LENGTH = 2_080_000
+HOSTILE = ("zeros", "bursts into silence", "DC", "decaying DC", "tone", "payload")
+CAPTURE = "cable-11a-6mbps.cs16"
+
+
+def busy(rng: np.random.Generator) -> np.ndarray:
+    """Return the cabled recording, or without it frames of the same lengths."""
+    path = Path(os.environ.get("OFDMSYNC_CAPTURES", ""), CAPTURE)
+    if path.is_file():
+        print(f"The busy channel is {CAPTURE}, repeated.")
+        return np.fromfile(path, "<i2").astype(np.float32).view(np.complex64)
+    print(f"The busy channel is simulated: set OFDMSYNC_CAPTURES to the folder of {CAPTURE} for the real one.")
+    makers = [FrameMaker(Waveform.preset("wifi").with_payload(count, "bpsk"), 80, 0) for count in (47, 6)]
+    frames = np.concatenate([piece for _ in range(10) for maker in makers for piece in maker.pieces()])
+    return frames + 0.02 * complex_noise(rng, frames.shape)
+
+
+def write_all(folder: Path) -> dict[str, Path]:
+    rng, n = np.random.default_rng(0), np.arange(LENGTH)
+    noise = complex_noise(rng, (LENGTH,))
+    payload = modulate(Waveform.preset("wifi"), random_points(rng, "qpsk", (LENGTH // 80, 52)))[:, np.arange(-16, 64)]
+    samples = {
+        "noise": noise,
+        "busy": np.resize(busy(rng), LENGTH),
+        "zeros": np.zeros(LENGTH),
+        "bursts into silence": noise * (n % 4000 < 2000),
+        "DC": np.full(LENGTH, 0.3 - 0.7j),
+        "decaying DC": (1 + 1j) * np.exp(-(n % 100_000) / 10_000) + 1e-3 * noise,
+        "tone": np.exp(0.37j * n) + 1e-2 * noise,
+        "payload": payload.ravel(),
+    }
+    paths = {name: folder / f"{name}.cf32" for name in samples}
+    for name, path in paths.items():
+        samples[name].astype(np.complex64).tofile(path)
+    return paths
