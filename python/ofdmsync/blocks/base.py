@@ -155,7 +155,7 @@ class StreamBlock(Block):
 
     def _work(self, input_items: list[np.ndarray], output_items: list[np.ndarray]) -> int:
         gateway = self.gateway
-        # A restart begins the counts again; lock() and unlock() keep them.
+        # A restart, and unlock() too, empties the buffers and begins the counts again.
         if (output_items and gateway.nitems_written(0) != self._written) or (
             input_items and gateway.nitems_read(0) != self._read
         ):

@@ -48,7 +48,8 @@ class estimate_stream(Block):
             value = np.asarray(record.get(key, row[-1]))
             if value.dtype.kind not in "biufc" or value.shape not in ((), row.shape):
                 raise ValueError(f"its {key} is neither a number nor a vector of vlen = {len(row)}")
-            value = np.abs(value) if value.dtype.kind == "c" else value
+            with np.errstate(over="ignore"):
+                value = (np.abs(value) if value.dtype.kind == "c" else value).astype(np.float32)
             if value.ndim or np.isnan(row[-1]):
                 row[:] = value
             else:

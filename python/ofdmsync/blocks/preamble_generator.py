@@ -44,9 +44,9 @@ class preamble_generator(StreamBlock):
         self._frames = 0 if frames is None else checks.integer("frames", frames, 0)
         self._seed = checks.integer("seed", seed, 0)
         self._length_tag_key = str(length_tag_key)
-        FrameMaker(self._waveform, 0, 0)  # refuses a payload that the SIGNAL field cannot announce
         self.set_gap(gap)
         self.set_amplitude(amplitude)
+        self._number = 0
         self._reset()
 
     def set_gap(self, gap: int) -> None:
@@ -56,12 +56,16 @@ class preamble_generator(StreamBlock):
         self._amplitude = checks.number("amplitude", amplitude, 0)
 
     def _reset(self) -> None:
+        """Go on with the next frame after `unlock()` or `stop()`. A run that has ended begins again."""
+        if self._number == 0:
+            self._maker = FrameMaker(self._waveform, 0, self._seed)
         self._pieces = self._generate()
 
     def _generate(self) -> Iterator[np.ndarray]:
-        maker, number = FrameMaker(self._waveform, 0, self._seed), 0
-        while number < self._frames or not self._frames:
-            maker.gap, amplitude = self._gap, self._amplitude
+        maker = self._maker
+        while self._number < self._frames or not self._frames:
+            maker.gap, amplitude, number = self._gap, self._amplitude, self._number
+            self._number += 1
             self._tag(self._emitted, TX_FRAME, pmt.from_long(number))
             self._tag(self._emitted + maker.start, TX_START, pmt.from_long(number))
             if self._length_tag_key:
@@ -70,7 +74,7 @@ class preamble_generator(StreamBlock):
                 self._tag(self._emitted + maker.period - 1, STREAM_END, pmt.PMT_T)
             for piece in maker.pieces():
                 yield (piece * amplitude).astype(np.complex64)
-            number += 1
+        self._number = 0
 
     def _refill(self, input_items: list[np.ndarray]) -> bool:
         for piece in self._pieces:

@@ -125,7 +125,7 @@ def _fill(
     _kim_batch(
         windows, spectra, 0.0 if method in ("kim-grid", "nguyen-le") else max_cfo, tuple(template(waveform)), table
     )
-    spoilt = ~np.isfinite(table[:, 0])
+    spoilt = ~np.isfinite(table[:, :4]).all(axis=1)
     if method == "time-ml":
         span = time_ml.default_span(waveform) if taps is None else int(taps)
         time_ml.improve(rows, waveform, -(span // 3) if taps is None else 0, span, table, exact=taps is not None)

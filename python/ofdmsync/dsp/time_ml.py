@@ -16,6 +16,7 @@ from .frames import preamble_times, unit_training
 from .waveform import Waveform
 
 _STEPS = 8
+_WEAK_DB = 0.0
 
 
 def default_span(waveform: Waveform) -> int:
@@ -85,17 +86,23 @@ def _gram(a: np.ndarray) -> np.ndarray:
     return (a.conj() @ a.swapaxes(-1, -2)).real
 
 
-def _refine(rows: np.ndarray, model: _Model, table: np.ndarray, spurs: np.ndarray | None) -> np.ndarray:
-    """Run Gauss-Newton from `kim`'s cfo and sfo in `table`. Return a table of cfo, sfo, their deviations and the SNR.
+def _search(received: np.ndarray, model: _Model, cfo: np.ndarray, spacing: float) -> np.ndarray:
+    """Return the CFO at which the taps explain most, on the branch of `cfo` and with η = 0."""
+    centre, offsets = np.rint(cfo / spacing) * spacing, np.linspace(-0.6, 0.6, 25) * spacing
+    ramp, zeros = -2j * np.pi / model.size * model.times, np.zeros(len(cfo))
+    centred = received * np.exp(np.outer(centre, ramp))
+    heights = [np.linalg.norm(model.analyse(centred * np.exp(offset * ramp), zeros), axis=1) for offset in offsets]
+    return centre + offsets[np.argmax(heights, axis=0)]
+
+
+def _refine(received: np.ndarray, model: _Model, start: np.ndarray, spurs: np.ndarray) -> np.ndarray:
+    """Run Gauss-Newton from each row's (cfo, sfo). Return a table of cfo, sfo, their deviations and the SNR.
 
     `spurs` has a row a frame of frequencies (in subcarriers, NaN for none) whose amplitudes are fitted too.
     """
-    received, ramp = rows[:, model.index], 2 * np.pi / model.size * model.times
-    # Where `kim`'s η is mostly noise, a start nearer to zero is nearer to the truth, and saves steps.
-    turn, sfo = table[:, 0] * (1 + table[:, 1]), table[:, 1] / (1 + (table[:, 3] / MAX_SFO) ** 2)
+    ramp, table, active = 2 * np.pi / model.size * model.times, np.empty((len(start), 5)), np.arange(len(start))
     limit = 4 / (np.abs(model.times).max() * np.abs(model.omega).max())  # beyond this the start was no estimate
-    sfo = np.clip(sfo, -limit, limit)
-    spurs = np.zeros((len(rows), 0)) if spurs is None else spurs
+    turn, sfo = start[:, 0] * (1 + start[:, 1]), np.clip(start[:, 1], -limit, limit)
     tones = np.nan_to_num(np.exp(1j * spurs[..., None] * ramp))
     tones = np.concatenate([tones, 1j * tones], axis=1)
     amplitudes = np.zeros(tones.shape[:2])
@@ -110,22 +117,25 @@ def _refine(rows: np.ndarray, model: _Model, table: np.ndarray, spurs: np.ndarra
         inside = np.stack([model.analyse(column, sfo) for column in columns.swapaxes(0, 1)], axis=1)
         gram = _gram(columns) - _gram(inside)  # the taps projected out
         scales = np.sqrt(np.maximum(np.einsum("fii->fi", gram[:, 1:, 1:]), 1e-300))
-        unit = gram[:, 1:, 1:] / scales[:, :, None] / scales[:, None, :] + 1e-9 * np.eye(scales.shape[1])
-        inverse = np.linalg.inv(unit)
+        outer = scales[:, :, None] * scales[:, None, :]
+        inverse = np.linalg.inv(gram[:, 1:, 1:] / outer + 1e-9 * np.eye(scales.shape[1]))
         step = np.einsum("fij,fj->fi", inverse, gram[:, 1:, 0] / scales) / scales
         turn, sfo, amplitudes = turn + step[:, 0], np.clip(sfo + step[:, 1], -limit, limit), amplitudes + step[:, 2:]
         coordinates = coordinates + inside[:, 0] - np.einsum("fi,fic->fc", step, inside[:, 1:])
-        gained = np.einsum("fi,fi->f", step, gram[:, 1:, 0])
-        if np.all(gained < 1e-5 * gram[:, 0, 0]):  # every step was below a tenth of a deviation
+
+        gained, energy = np.einsum("fi,fi->f", step, gram[:, 1:, 0]), np.sum(np.abs(signal) ** 2, axis=1)
+        noise = np.maximum(gram[:, 0, 0] - gained, 1e-14 * energy) / max(1, len(ramp) - model.basis.shape[1] - 1)
+        cfo, cover = turn / (1 + sfo), inverse[:, :2, :2] / outer[:, :2, :2] * noise[:, None, None] / 2
+        cfo_var = cover[:, 0, 0] - 2 * cfo * cover[:, 0, 1] + cfo**2 * cover[:, 1, 1]
+        snr_db = 10 * np.log10(energy / len(ramp) / noise)
+        table[active] = np.column_stack([cfo, sfo, np.sqrt(cfo_var), np.sqrt(cover[:, 1, 1]), snr_db])
+        # Each frame stops by itself, once its step is below a tenth of a deviation, so the batch makes no difference.
+        going = gained > 1e-5 * gram[:, 0, 0]
+        if not going.any():
             break
-    energy = np.sum(np.abs(signal) ** 2, axis=1)
-    freedom = max(1, len(ramp) - model.basis.shape[1] - 1)
-    noise = np.maximum(gram[:, 0, 0] - gained, 1e-14 * energy) / freedom
-    cfo = turn / (1 + sfo)
-    cover = inverse[:, :2, :2] / scales[:, :2, None] / scales[:, None, :2] * noise[:, None, None] / 2
-    cfo_var = cover[:, 0, 0] - 2 * cfo * cover[:, 0, 1] + cfo**2 * cover[:, 1, 1]
-    snr_db = 10 * np.log10(energy / len(ramp) / noise)
-    return np.column_stack([cfo, sfo, np.sqrt(cfo_var), np.sqrt(cover[:, 1, 1]), snr_db])
+        state = active, received, tones, amplitudes, coordinates, turn, sfo
+        active, received, tones, amplitudes, coordinates, turn, sfo = (each[going] for each in state)
+    return table
 
 
 def improve(
@@ -151,7 +161,16 @@ def improve(
         return
     before = table[usable]
     model = _model(waveform, first, taps, rows.shape[1], exact)
-    after = _refine(rows[usable].astype(complex), model, before, None if spurs is None else spurs[usable])
-    fits = before[:, 4] - after[:, 4] < 10 * np.log10(1 + 3.5 / np.sqrt(len(waveform.carriers)))
-    fits &= np.all(np.abs(after[:, :2] - before[:, :2]) < 5 * before[:, 2:4], axis=1) & np.isfinite(after).all(axis=1)
+    received, start = rows[usable][:, model.index].astype(complex), before[:, :2].copy()
+    # Where `kim`'s η is mostly noise, a start nearer to zero is nearer to the truth, and saves steps.
+    start[:, 1] /= 1 + (before[:, 3] / MAX_SFO) ** 2
+    # `kim` multiplies noise by noise, and in a deep fade fails outright. The taps' coherent sum still shows the CFO.
+    weak = before[:, 4] < _WEAK_DB
+    if weak.any():
+        start[weak, 0] = _search(received[weak], model, start[weak, 0], waveform.fft_len / waveform.lag)
+        start[weak, 1] = 0
+    after = _refine(received, model, start, np.zeros((len(usable), 0)) if spurs is None else spurs[usable])
+    noise_growth = (1 + 10 ** (before[:, 4] / 10)) / (1 + 10 ** (after[:, 4] / 10))
+    fits = (noise_growth < 1 + 3.5 / np.sqrt(len(waveform.carriers))) & np.isfinite(after).all(axis=1)
+    fits &= weak | np.all(np.abs(after[:, :2] - before[:, :2]) < 5 * before[:, 2:4], axis=1)
     table[usable[fits], :4] = after[fits, :4]
