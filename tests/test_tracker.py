@@ -1,0 +1,110 @@
+import numpy as np
+import pytest
+from gnuradio import ofdmsync
+from gnuradio.ofdmsync import Waveform
+from harness import SDR, WIFI, column, coverage, source, through, track
+from oracle import Transmission, decibels, noise, rayleigh, shift
+
+
+def locked(records):
+    return [record for record in records if record["locked"]]
+
+
+@pytest.mark.parametrize("modulation", ["bpsk", "qpsk", "16qam", "64qam"])
+def test_symbols_channel_and_offsets_come_out(rng, modulation):
+    waveform, taps = SDR.with_payload(60, modulation), [1, 0.3j, -0.15]
+    sent = Transmission(waveform, 3, 100, rng)
+    samples, _ = sent.receive(cfo=-2.3, sfo=80e-6, taps=taps)
+    out = track(samples + noise(rng, len(samples), 35), waveform, samp_rate=64e3)
+    error_db = decibels(np.mean(np.abs(out.samples - sent.data.ravel()) ** 2))
+    assert error_db < -33
+    assert out.tags("packet_len") == [(2880 * i, 2880) for i in range(3)]
+    for record in out.records:
+        assert record["evm_db"] == pytest.approx(error_db, abs=0.7)
+        assert record["cfo_hz"] == pytest.approx(-2300, abs=0.1) and record["sfo_ppm"] == pytest.approx(80, abs=0.5)
+        np.testing.assert_allclose(np.abs(record["channel"]), np.abs(np.fft.fft(taps, 64)[SDR.carriers]), atol=0.02)
+
+
+def test_without_tracking_the_constellation_smears(rng):
+    waveform = SDR.with_payload(100, "64qam")
+    sent = Transmission(waveform, 1, 0, rng)
+    samples, _ = sent.receive(sfo=40e-6)
+    errors = np.abs(track(samples, waveform, output="untracked").samples.reshape(100, 48) - sent.data[0]) ** 2
+    assert decibels(errors[0].mean()) < -30 and decibels(errors[-1].mean()) > -10
+
+
+def test_wifi_sfo_in_fading(rng):
+    """The frames are the generator's, for their SIGNAL fields. Each gets a clock and a carrier of its own."""
+    frames = through(ofdmsync.preamble_generator(WIFI, 10, 100, "qpsk", gap=240)).samples.reshape(10, -1)
+    sfos, cfos, rows = rng.uniform(-100e-6, 100e-6, 1000), rng.uniform(-4, 4, 1000), []
+    for number, (sfo, cfo, taps) in enumerate(zip(sfos, cfos, rayleigh(rng, 1000))):
+        channel = ofdmsync.channel_impairments(cfo=cfo, sfo=sfo, taps=taps)._engine
+        rows.append(channel.process(frames[number % 10])[:8600])
+    samples = np.concatenate(rows)
+    records = locked(track(samples + noise(rng, len(samples), 20), WIFI).records)
+    numbers = column(records, "start") // 8600
+    assert len(records) >= 990
+    assert np.sqrt(np.mean((column(records, "sfo") - sfos[numbers]) ** 2)) <= 0.6e-6
+    assert 0.93 <= coverage(records, "sfo", sfos[numbers]) <= 0.97
+    assert 0.93 <= coverage(records, "cfo", cfos[numbers]) <= 0.97
+
+
+@pytest.mark.parametrize("sfo", [-150e-6, 900e-6])
+def test_a_frame_that_drifts_by_more_than_its_prefix(rng, sfo):
+    waveform = SDR.with_payload(2500, "16qam")
+    sent = Transmission(waveform, 1, 0, rng)
+    samples, _ = sent.receive(cfo=1.3, sfo=sfo)
+    out = track(samples + noise(rng, len(samples), 30), waveform)
+    assert abs(sfo) * sent.period > 29 and out.records[0]["sfo"] == pytest.approx(sfo, abs=0.02e-6)
+    assert decibels(np.mean(np.abs(out.samples - sent.data.ravel())[-5000:] ** 2)) < -26
+
+
+def test_phase_noise_does_not_leak_into_the_sfo(rng):
+    """The channel's power lies on one side of the band, where a common phase looks most like a slope."""
+    waveform = SDR.with_payload(50)
+    clean, _ = Transmission(waveform, 150, 50, rng).receive(cfo=0.5, sfo=20e-6, taps=[0.8, 0.6j])
+    wander = np.exp(1j * np.cumsum(rng.normal(size=len(clean)) * np.radians(1.5) / np.sqrt(80)))
+    added = noise(rng, len(clean), 22)
+    steady, noisy = (locked(track(samples + added, waveform).records) for samples in (clean, clean * wander))
+    assert len(noisy) == 150
+    assert np.std(column(noisy, "cfo")) > 10 * np.std(column(steady, "cfo"))
+    rms = [np.sqrt(np.mean((column(records, "sfo") - 20e-6) ** 2)) for records in (steady, noisy)]
+    assert rms[1] < 1.15 * rms[0] and coverage(noisy, "sfo", 20e-6) > 0.9
+
+
+@pytest.mark.parametrize("fault", ["noise", "silence", "dropped samples", "cut off", "hop"])
+def test_lost_lock_gives_a_reason_and_no_number(rng, fault):
+    waveform = SDR.with_payload(40, "16qam")
+    samples, _ = Transmission(waveform, 1, 0, rng).receive(cfo=0.2)
+    head, rest = samples[:1500], samples[1500:]
+    rest = {
+        "noise": noise(rng, len(rest)),
+        "silence": 0 * rest,
+        "dropped samples": rest[7:],
+        "cut off": rest[:0],
+        "hop": shift(rest, 0.5),
+    }[fault]
+    out = track(np.r_[head, rest] + noise(rng, len(head) + len(rest), 25), waveform)
+    (record,) = out.records
+    assert record.keys() == {"frame", "start", "locked", "reason"} and not record["locked"] and not len(out.samples)
+
+
+@pytest.mark.parametrize(
+    "waveform",
+    [
+        Waveform(64, 16, range(-26, 26), payload_symbols=30),
+        Waveform(600, 50, range(-200, 201), None, range(-200, 201, 20), payload_symbols=8, modulation="16qam"),
+    ],
+    ids=["no pilots", "600 points"],
+)
+def test_other_waveforms_are_tracked(rng, waveform):
+    sent = Transmission(waveform, 3, 20, rng)
+    samples, _ = sent.receive(cfo=1.3, sfo=-60e-6)
+    out = track(samples + noise(rng, len(samples), 28), waveform)
+    np.testing.assert_allclose(column(out.records, "sfo_ppm"), np.full(3, -60), atol=3)
+    assert decibels(np.mean(np.abs(out.samples - sent.data.ravel()) ** 2)) < -25
+
+
+def test_frames_without_tags_give_nothing(rng):
+    out = through(source(noise(rng, 5000), end=True), ofdmsync.offset_tracker())
+    assert not out.records and not len(out.samples)
