@@ -1,5 +1,6 @@
 """Run blocks under GNU Radio's scheduler, and commands in processes of their own, always with a time limit."""
 
+import contextlib
 import json
 import subprocess
 import sys
@@ -151,3 +152,17 @@ def succeed(*command, **options):
     outcome = execute(*command, **options)
     assert outcome.status == 0, outcome.out + outcome.err
     return outcome
+
+
+@contextlib.contextmanager
+def running(*command, **options):
+    """Start a process as the leader of a group of its own. It is killed at the time limit, or on the way out."""
+    options = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE, **options}
+    with subprocess.Popen(list(map(str, command)), text=True, start_new_session=True, **options) as process:
+        limit = threading.Timer(2 * SECONDS, process.kill)
+        limit.start()
+        try:
+            yield process
+        finally:
+            limit.cancel()
+            process.kill()

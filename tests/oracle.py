@@ -102,7 +102,7 @@ def sinc_resample(samples, sfo, half=64):
 
 
 def fading_frames(waveform, frames, rng, snr_db, max_cfo=4.0, max_sfo=100e-6):
-    """Return a stream in which each frame has its own Rayleigh channel, fractional timing and offsets, and its truth."""
+    """Return a stream whose frames each have their own Rayleigh channel, timing and offsets, and its truth."""
     slot = 2 * waveform.symbol_len + 200
     cfo, sfo = rng.uniform(-max_cfo, max_cfo, frames), rng.uniform(-max_sfo, max_sfo, frames)
     delay, n = rng.uniform(20, 120, frames), np.arange(slot)

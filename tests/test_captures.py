@@ -43,7 +43,9 @@ def test_time_ml_finds_the_same(captures, name):
 def test_as_a_cheap_radio_would_hear_them(captures, name, cfo):
     samples = shift(captures.samples(name), cfo)
     samples = samples * 25 / np.sqrt(np.mean(np.abs(samples) ** 2)) + (9 - 14j)
-    check_frames(find(np.clip(np.rint(samples.view(float)), -128, 127).view(complex), WIFI), captures.frames[name], name, cfo)
+    check_frames(
+        find(np.clip(np.rint(samples.view(float)), -128, 127).view(complex), WIFI), captures.frames[name], name, cfo
+    )
 
 
 @pytest.mark.parametrize(("snr_db", "share"), [(3, 0.99), (0, 0.95)])

@@ -30,7 +30,9 @@ def test_the_block_follows_equation_1():
 
 def test_by_default_it_changes_nothing(rng):
     samples = noise(rng, 5000).astype(np.complex64)
-    np.testing.assert_allclose(through(source(samples, end=True), ofdmsync.channel_impairments()).samples, samples, 1e-6)
+    np.testing.assert_allclose(
+        through(source(samples, end=True), ofdmsync.channel_impairments()).samples, samples, 1e-6
+    )
 
 
 def test_the_phase_does_not_drift_in_1e8_samples():

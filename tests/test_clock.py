@@ -27,7 +27,9 @@ def tracked(start, cfo, sfo, sfo_std=1e-6, **more):
 def arrival(time, rng, **more):
     """A preamble's message at about 10 dB."""
     values = {"cfo": 0.2 + 4e-3 * rng.normal(), "cfo_std": 4e-3, "sfo": 4e-4 * rng.normal(), "sfo_std": 4e-4}
-    return {"start": round(time), "timing": time - round(time) + 0.016 * rng.normal(), "timing_std": 0.016} | values | more
+    return (
+        {"start": round(time), "timing": time - round(time) + 0.016 * rng.normal(), "timing_std": 0.016} | values | more
+    )
 
 
 @pytest.fixture(scope="module")

@@ -108,7 +108,9 @@ def test_blocks_under_the_scheduler(waveform, piece):
             ofdmsync.joint_ml_sync(waveform),
         ]
         marks = [tag(offset, "mark") for offset in range(0, len(sent), 25)]
-        return through(source(sent, marks, end=True), *chain, *[ofdmsync.offset_tracker(waveform, 5)] * track, piece=piece)
+        return through(
+            source(sent, marks, end=True), *chain, *[ofdmsync.offset_tracker(waveform, 5)] * track, piece=piece
+        )
 
     for track in (False, True):
         pieces, whole = run(piece, track), run(None, track)

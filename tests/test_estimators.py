@@ -45,7 +45,9 @@ def test_grid_methods_equal_a_literal_double_loop(rng, method, cost, snr_db, cfo
         r0, r1 = spectra(row)
         best = min((cost(r0, r1, i / 100, j / 1e5), i / 100, j / 1e5) for i in range(-50, 51) for j in range(-50, 51))
         # At η = 0 the twins ε and ε ± 0.8 cost exactly the same.
-        assert point == pytest.approx(best[1:], abs=1e-12) or (best[2] == 0 and np.isclose(cost(r0, r1, *point), best[0]))
+        assert point == pytest.approx(best[1:], abs=1e-12) or (
+            best[2] == 0 and np.isclose(cost(r0, r1, *point), best[0])
+        )
 
 
 @pytest.mark.parametrize("snr_db", [-5, 0, 10, 30, 60])

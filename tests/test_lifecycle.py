@@ -179,7 +179,10 @@ def test_malformed_messages_are_ignored(caplog):
     good = {"start": 5, "cfo": 0.7, "cfo_std": 1e-3, "sfo": 0.0, "sfo_std": 1e-6, "snr_db": 20.0, "timing_std": 0.1}
     values = ["text", math.nan, math.inf, -1e300, 1j, None, [1, 2], True]
     messages = [pmt.PMT_NIL, pmt.PMT_T, pmt.intern("x"), pmt.cons(pmt.PMT_T, pmt.make_u8vector(3, 1))]
-    messages += [pmt.to_pmt({1: 2}), *(pmt.to_pmt(good | {key: value}) for key in [*good, "timing"] for value in values)]
+    messages += [
+        pmt.to_pmt({1: 2}),
+        *(pmt.to_pmt(good | {key: value}) for key in [*good, "timing"] for value in values),
+    ]
     top = Link(300)
     for block, message in itertools.product(top.parts[4:], messages):
         block._post(pmt.intern("estimates"), message)

@@ -124,6 +124,8 @@ def test_radio_tags_give_time_rate_and_losses(rng):
     samples, starts = Transmission(SDR, 3, 40, rng).receive(cfo=0.5)
     marks = [stamp(0, 50.25), tag(0, "rx_rate", 2e6), tag(0, "rx_freq", 9e8), stamp(1000, 50.2505), stamp(2000, 51)]
     records = through(source(samples, marks), ofdmsync.joint_ml_sync(SDR, samp_rate=1e6)).records
-    np.testing.assert_allclose(column(records, "time"), np.array([50.25, 50.25, 50.999]) + starts / 2e6, atol=1e-9, rtol=0)
+    np.testing.assert_allclose(
+        column(records, "time"), np.array([50.25, 50.25, 50.999]) + starts / 2e6, atol=1e-9, rtol=0
+    )
     np.testing.assert_allclose(column(records, "cfo_hz"), 15625, atol=1)
     assert [record.get("gaps", 0) for record in records] == [0, 0, 1] and records[0]["center_freq"] == 9e8

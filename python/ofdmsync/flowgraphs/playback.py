@@ -4,13 +4,19 @@ from collections.abc import Callable
 
 from ..blocks.messages import Record
 from ..blocks.recording_source import recording_source
+from ..io.diagnosis import check_found
 from ..io.recording import Recording
 from .receiver import Receiver, Settings
 
 
 class Playback(Receiver):
     def __init__(self, recording: Recording, settings: Settings, on_frame: Callable[[Record], None]) -> None:
-        super().__init__(settings, on_frame)
+        def checked(record: Record) -> None:
+            if self.frames == 1:
+                check_found(recording)
+            on_frame(record)
+
+        super().__init__(settings, checked)
         self.source = recording_source(recording)
         self.attach(self.source)
 

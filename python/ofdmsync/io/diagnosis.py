@@ -1,4 +1,4 @@
-"""Find out why samples hold no frame, by trying the likely mistakes on them."""
+"""Find out what is wrong with samples, by trying the likely mistakes on them."""
 
 from collections.abc import Iterator
 
@@ -8,10 +8,32 @@ from ..dsp.corrector import Corrector
 from ..dsp.names import PRESETS
 from ..dsp.synchroniser import Synchroniser
 from ..dsp.waveform import Waveform
+from .errors import InputError
 from .formats import RAW
-from .recording import from_complex, to_complex
+from .recording import Recording, from_complex, log, to_complex
 
 _OVERSAMPLING = (1.25, 1.5, 2.0, 2.5, 4.0)
+_REAL = "the samples are real-valued (Q is constant, or equals I): record complex samples"
+
+
+def _is_real(samples: np.ndarray) -> bool:
+    return bool(np.ptp(samples.real) and (np.ptp(samples.imag) == 0 or np.all(samples.real == samples.imag)))
+
+
+def _has_wrong_sign_bit(samples: np.ndarray, raw_format: str | None) -> bool:
+    """Signed bytes read as unsigned, or the reverse, crowd at full scale. Enough is left of a frame to find it."""
+    return raw_format in ("cs8", "cu8") and np.median(np.abs(samples.view(np.float32))) > 0.6
+
+
+@np.errstate(all="ignore")
+def check_found(recording: Recording) -> None:
+    """Catch the mistakes that give frames all the same, but with wrong estimates."""
+    samples = np.concatenate(recording.head)
+    if _is_real(samples):
+        raise InputError(f"{recording.name}: {_REAL}")
+    if _has_wrong_sign_bit(samples, recording.raw_format):
+        other = "cu8" if recording.raw_format == "cs8" else "cs8"
+        log.warning("most values in %s lie near full scale: it is clipped, or needs --format %s", recording.name, other)
 
 
 def _offsets(samples: np.ndarray, waveform: Waveform, max_cfo: float) -> list[float]:
@@ -25,19 +47,20 @@ def _readings(samples: np.ndarray, raw_format: str | None) -> Iterator[tuple[np.
     if raw_format:
         data = from_complex(samples, np.dtype(RAW[raw_format]))[0].tobytes()
         for name, dtype in RAW.items():
-            if name != raw_format:
-                values = np.frombuffer(data[: len(data) // 16 * 16], dtype)
-                yield to_complex(values), f"the samples are {name}, not {raw_format}: give --format {name}"
+            reading = to_complex(np.frombuffer(data[: len(data) // 16 * 16], dtype))
+            if name != raw_format and not _has_wrong_sign_bit(reading, name):
+                yield reading, f"the samples are {name}, not {raw_format}: give --format {name}"
 
 
+@np.errstate(all="ignore")
 def likely_cause(samples: np.ndarray, waveform: Waveform, max_cfo: float, raw_format: str | None = None) -> str | None:
     """Return a mistake whose mending makes frames appear, with the mend, or None if none does."""
     if len(samples) < waveform.preamble_len:
         return f"there are only {len(samples)} samples, and a preamble has {waveform.preamble_len}"
     if np.all(samples == samples[0]):
         return "all samples are the same: check that the radio was running"
-    if np.all(samples.imag == samples.imag[0]) or np.all(samples.real == samples.imag):
-        return "the samples are real-valued (Q is constant, or equals I): record complex samples"
+    if _is_real(samples):
+        return _REAL
     others = [
         preset for preset in map(Waveform.preset, PRESETS) if not np.array_equal(preset.training, waveform.training)
     ]
