@@ -1,10 +1,13 @@
 import json
 import os
+import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
+from harness import ROOT, SDR, Outcome, execute, running, succeed
 from hypothesis import HealthCheck, settings
+from oracle import Transmission, noise
 
 settings.register_profile(
     "quick", max_examples=15, derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
@@ -39,7 +42,6 @@ def rng():
 def cli(capsys, tmp_path, monkeypatch):
     """Run a command in this process, in an empty folder. That spares each case the seconds that imports take."""
     from gnuradio.ofdmsync.cli.main import main
-    from harness import Outcome
 
     monkeypatch.chdir(tmp_path)
 
@@ -52,3 +54,32 @@ def cli(capsys, tmp_path, monkeypatch):
         return Outcome(status, *capsys.readouterr())
 
     return call
+
+
+@pytest.fixture
+def isolated():
+    """The start of a command line that runs in a network with loopback alone. Radio drivers broadcast."""
+    root = os.geteuid() == 0
+    unshare = ["unshare", "--net", *([] if root else ["--map-root-user"])]
+    if not shutil.which("unshare") or execute(*unshare, "true").status:
+        pytest.skip("this system gives no network namespace, so no radio driver is opened")
+    script = "PATH=$PATH:/usr/sbin:/sbin ip link set lo up && echo up && exec sleep 600"
+    with running(*unshare, "sh", "-c", script) as holder:
+        assert holder.stdout.readline() == "up\n"
+        yield ["nsenter", f"--target={holder.pid}", "--net", *([] if root else ["--user", "--preserve-credentials"])]
+
+
+@pytest.fixture(scope="session")
+def soapy_module(tmp_path_factory):
+    """The environment in which SoapySDR finds our test device."""
+    folder, source = tmp_path_factory.mktemp("soapy"), ROOT / "tests/radios/soapy_device.cpp"
+    succeed("g++", "-std=c++17", "-shared", "-fPIC", source, "-lSoapySDR", "-o", folder / "libofdmtest.so")
+    return os.environ | {"SOAPY_SDR_PLUGIN_PATH": str(folder)}
+
+
+@pytest.fixture(scope="session")
+def air():
+    """2.2 s of periodic frames at 1.024 MS/s, with a CFO of 27 kHz, an SFO of 30 ppm, an echo and a DC spike."""
+    rng = np.random.default_rng(2)
+    samples, _ = Transmission(SDR, 2250, 40, rng).receive(27e3 / 16e3, 30e-6, taps=[1, 0.3j])
+    return 0.2 * (samples + noise(rng, len(samples), 18)) + (0.06 - 0.04j)

@@ -1,0 +1,102 @@
+// A SoapySDR device for the tests: driver=ofdmtest.
+//
+//   file=PATH   cf32 samples to receive, or where to put those transmitted. At the file's end the stream stalls.
+//   drop=N      lose 1234 samples after every N, and report an overflow.
+//   timed=1     have a hardware clock, which stands at 100 s at the first sample.
+//
+// Like a USRP, it can only divide its master clock by a whole number.
+
+#include <SoapySDR/Device.hpp>
+#include <SoapySDR/Errors.hpp>
+#include <SoapySDR/Formats.hpp>
+#include <SoapySDR/Registry.hpp>
+#include <algorithm>
+#include <chrono>
+#include <cmath>
+#include <cstdio>
+#include <thread>
+
+using namespace SoapySDR;
+using Names = std::vector<std::string>;
+
+namespace {
+
+constexpr double MASTER_CLOCK = 128e6;
+constexpr long LOST = 1234, SAMPLE_BYTES = 8;
+
+class TestDevice : public Device {
+    Kwargs args;
+    FILE* file = nullptr;
+    double rate = 1e6, frequency = 1e8, gain = 0;
+    long position = 0, since_drop = 0;
+
+    long number(const std::string& key) const { return args.count(key) ? std::stol(args.at(key)) : 0; }
+
+public:
+    explicit TestDevice(const Kwargs& given) : args(given) {}
+
+    size_t getNumChannels(int) const override { return 1; }
+    Names listAntennas(int, size_t) const override { return {"RX2", "TX/RX"}; }
+    Names listGains(int, size_t) const override { return {"LNA"}; }
+    Range getGainRange(int, size_t, const std::string&) const override { return {0, 50}; }
+    void setGain(int, size_t, const std::string&, double value) override { gain = value; }
+    double getGain(int, size_t, const std::string&) const override { return gain; }
+
+    Names listFrequencies(int, size_t) const override { return {"RF"}; }
+    RangeList getFrequencyRange(int, size_t, const std::string& part) const override {
+        return {part == "RF" ? Range(24e6, 6e9) : Range(0, 0)};
+    }
+    void setFrequency(int, size_t, const std::string& part, double value, const Kwargs&) override {
+        if (part == "RF") frequency = std::clamp(value, 24e6, 6e9);
+    }
+    double getFrequency(int, size_t, const std::string& part) const override { return part == "RF" ? frequency : 0; }
+
+    double getMasterClockRate() const override { return MASTER_CLOCK; }
+    RangeList getSampleRateRange(int, size_t) const override { return {Range(250e3, 32e6)}; }
+    void setSampleRate(int, size_t, double value) override { rate = MASTER_CLOCK / std::round(MASTER_CLOCK / value); }
+    double getSampleRate(int, size_t) const override { return rate; }
+
+    bool hasHardwareTime(const std::string&) const override { return number("timed"); }
+    long long getHardwareTime(const std::string&) const override { return std::llround(1e11 + position * 1e9 / rate); }
+
+    Names getStreamFormats(int, size_t) const override { return {SOAPY_SDR_CF32}; }
+    Stream* setupStream(int direction, const std::string&, const std::vector<size_t>&, const Kwargs&) override {
+        if (!file) file = std::fopen(args.at("file").c_str(), direction == SOAPY_SDR_RX ? "rb" : "wb");
+        if (!file) throw std::runtime_error("cannot open the file");
+        return reinterpret_cast<Stream*>(this);
+    }
+    int activateStream(Stream*, int, long long, size_t) override { return 0; }
+    int deactivateStream(Stream*, int, long long) override { return 0; }
+
+    int readStream(Stream*, void* const* buffers, size_t count, int& flags, long long& time, long timeout) override {
+        flags = number("timed") ? SOAPY_SDR_HAS_TIME : 0;
+        time = getHardwareTime("");
+        if (number("drop") && since_drop >= number("drop")) {
+            since_drop = 0;
+            position += LOST;
+            std::fseek(file, position * SAMPLE_BYTES, SEEK_SET);
+            return SOAPY_SDR_OVERFLOW;
+        }
+        const long read = std::fread(buffers[0], SAMPLE_BYTES, count, file);
+        position += read;
+        since_drop += read;
+        if (read) return read;
+        std::this_thread::sleep_for(std::chrono::microseconds(timeout));
+        return SOAPY_SDR_TIMEOUT;
+    }
+
+    int writeStream(Stream*, const void* const* buffers, size_t count, int&, long long, long) override {
+        const int written = std::fwrite(buffers[0], SAMPLE_BYTES, count, file);
+        std::fflush(file);
+        return written;
+    }
+};
+
+KwargsList find(const Kwargs& args) { return args.count("file") ? KwargsList{args} : KwargsList{}; }
+Device* make(const Kwargs& args) {
+    if (!args.count("file")) throw std::runtime_error("no such device");
+    return new TestDevice(args);
+}
+Registry registry("ofdmtest", find, make, SOAPY_SDR_ABI_VERSION);
+
+}  // namespace
