@@ -34,7 +34,7 @@ class RadioTags:
             elif tag.name == RX_RATE and 0 < tag_number(tag.value) < math.inf:
                 self.timebase.set_rate(tag.offset, tag_number(tag.value))
             elif tag.name == RX_FREQ and math.isfinite(tag_number(tag.value)):
-                self.timebase.center_freq = tag_number(tag.value)
+                self.timebase.set_frequency(tag_number(tag.value))
 
     def describe(self, record: Record) -> Record:
         """Add to a frame's record its units for people, and what the radio has said up to its start."""

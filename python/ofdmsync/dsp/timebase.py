@@ -9,6 +9,7 @@ class Timebase:
         self.center_freq: float | None = None
         self.gaps = 0
         self._anchor: tuple[int, int, float] | None = None  # index, whole seconds, fraction
+        self._tuning: tuple[float, float | None] | None = None
 
     def _fraction(self, index: int) -> float | None:
         """Return the time of a sample, less the anchor's whole seconds."""
@@ -34,7 +35,12 @@ class Timebase:
             self._anchor = index, self._anchor[1], fraction
         self.samp_rate = samp_rate
 
+    def set_frequency(self, center_freq: float) -> None:
+        """A SoapySDR device without a clock shows an overflow only by saying its rate and frequency again."""
+        self.gaps += self._anchor is None and self._tuning == (center_freq, self.samp_rate)
+        self.center_freq, self._tuning = center_freq, (center_freq, self.samp_rate)
+
     def restart(self) -> None:
         """Say that the sample count begins again."""
-        self._anchor = None
+        self._anchor = self._tuning = None
         self.gaps += 1
