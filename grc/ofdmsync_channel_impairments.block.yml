@@ -118,6 +118,8 @@ documentation: |-
 
   Signal power: the input's mean power inside frames, from which the noise is set.
 
+  Seed: the same seed gives the same taps and noise.
+
   SNR sweep: if not empty, steps through these SNRs, with Frames a step at each.
 
 file_format: 1

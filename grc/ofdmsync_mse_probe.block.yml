@@ -76,4 +76,6 @@ documentation: |-
 
   Label, CSV file: the table's method column, and where it is kept. Probes may share a file.
 
+  Bounds for: the paper's Rayleigh channel, or a flat one. With no truth they are always those of a flat one.
+
 file_format: 1

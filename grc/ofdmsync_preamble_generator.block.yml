@@ -89,6 +89,8 @@ documentation: |-
 
   Amplitude: the RMS inside a frame. For a radio, 0.13 cannot clip with QPSK.
 
+  Seed: the same seed gives the same payloads.
+
   Length tag key: if set, tags each frame's length for tagged-stream blocks.
 
 file_format: 1

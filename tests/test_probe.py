@@ -19,8 +19,9 @@ def test_the_probe_scores_and_counts_missed_and_false_frames(tmp_path):
     run(top)
     expected = {"snr_db": 20, "frames": 2, "missed": 1, "cfo_mse": (0.01**2 + 0.03**2) / 2, "sfo_mse": 0.5e-8}
     assert probe.results() == [pytest.approx(expected)] and probe.false_frames() == 1
-    (row,) = csv.DictReader((tmp_path / "mse.csv").read_text().splitlines())
+    row, *bounds = csv.DictReader((tmp_path / "mse.csv").read_text().splitlines())
     assert (row["method"], float(row["cfo_mse"]), row["trials"], row["missed"]) == ("mine", 5e-4, "3", "1")
+    assert [bound["method"] for bound in bounds] == ["crb-paper", "crb-unknown-channel"]
 
 
 def test_without_truth_it_shows_the_variance_against_the_bound(rng):

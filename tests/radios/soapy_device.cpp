@@ -37,7 +37,7 @@ public:
 
     size_t getNumChannels(int) const override { return 1; }
     Names listAntennas(int, size_t) const override { return {"RX2", "TX/RX"}; }
-    Names listGains(int, size_t) const override { return {"LNA"}; }
+    Names listGains(int, size_t) const override { return {"TUNER"}; }
     Range getGainRange(int, size_t, const std::string&) const override { return {0, 50}; }
     void setGain(int, size_t, const std::string&, double value) override { gain = value; }
     double getGain(int, size_t, const std::string&) const override { return gain; }

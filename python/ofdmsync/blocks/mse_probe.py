@@ -1,5 +1,6 @@
 """The `mse_probe` block."""
 
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Sequence
@@ -127,9 +128,13 @@ class mse_probe(StreamBlock):
             self._publish_curves()
         self._previous = mark
 
+    def _bounds(self) -> dict[str, np.ndarray]:
+        """Return the bounds at 0 dB."""
+        return self._flat_bounds if self._truth is None else self._true_bounds
+
     def _decibels(self, mse: np.ndarray, snr_db: np.ndarray | float) -> Record:
         """Name (cfo, sfo) pairs of errors and of bounds, in dB."""
-        bounds = self._flat_bounds if self._truth is None else self._true_bounds
+        bounds = self._bounds()
         with np.errstate(divide="ignore"):
             pairs = {
                 "mse": list(10 * np.log10(mse)),
@@ -155,4 +160,8 @@ class mse_probe(StreamBlock):
     def _save(self) -> None:
         if self._table and self._scores:
             label = self._label if self._truth is not None else f"{self._label} (variance)"
-            self._table.update(id(self), {(snr, label): score for snr, score in self._scores.items()})
+            rows = {(snr, label): score for snr, score in self._scores.items()}
+            for snr, name in itertools.product(self._scores, ("crb-paper", "crb-unknown-channel")):
+                rows[snr, name] = Score()
+                rows[snr, name].add(self._bounds()[name] * 10 ** (-snr / 10))
+            self._table.update(id(self), rows)

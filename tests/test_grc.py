@@ -1,0 +1,142 @@
+"""The GRC definitions and the examples, through `grcc` and then run."""
+
+import csv
+import inspect
+import json
+import os
+import re
+import shutil
+import sys
+
+import pytest
+import savers
+import yaml
+from gnuradio import ofdmsync
+from harness import ROOT, execute, succeed
+
+EXAMPLES = sorted((ROOT / "examples").glob("*.grc"))
+DEFINITIONS = sorted((ROOT / "grc").glob("*.yml"))
+GRCC = sys.executable, shutil.which("grcc")
+
+# Runs a generated Qt flowgraph with no screen, until a block has sent some messages. Prints the last.
+WATCH = """
+import importlib, json, os, sys, time
+import pmt
+from gnuradio import blocks
+from PyQt5 import Qt
+name, block, count, change = sys.argv[1:]
+application = Qt.QApplication([])
+top, store = getattr(importlib.import_module(name), name)(), blocks.message_debug()
+top.msg_connect(getattr(top, block), "estimates", store, "store")
+top.start()
+top.show()
+exec(change)
+while store.num_messages() < int(count):
+    application.processEvents()
+    time.sleep(0.01)
+print()
+print(json.dumps(pmt.to_python(store.get_message(int(count) - 1)), default=str), flush=True)
+os._exit(0)
+"""
+
+
+@pytest.fixture(scope="session")
+def environment(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("grc")
+    settings = {"GRC_BLOCKS_PATH": ROOT / "grc", "HOME": folder, "XDG_RUNTIME_DIR": folder}
+    settings["XDG_CACHE_HOME"] = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    return os.environ | {key: str(value) for key, value in settings.items()} | {"QT_QPA_PLATFORM": "offscreen"}
+
+
+@pytest.fixture
+def build(environment, tmp_path):
+    """Compile an example. Keywords name blocks, and give new parameters for them as a user would in GRC."""
+
+    def call(name, **edits):
+        document = yaml.safe_load((ROOT / "examples" / f"{name}.grc").read_text())
+        blocks = {block["name"]: block for block in document["blocks"]}
+        for block, parameters in edits.items():
+            blocks[block]["parameters"] |= parameters
+        (tmp_path / f"{name}.grc").write_text(yaml.safe_dump(document))
+        outcome = execute(*GRCC, "-o", tmp_path, tmp_path / f"{name}.grc", env=environment)
+        return (tmp_path / f"{name}.py" if outcome.status == 0 else None), outcome
+
+    return call
+
+
+@pytest.fixture
+def watch(build, environment, tmp_path):
+    def call(name, block, count, change="", prefix=(), more=None, **edits):
+        assert build(name, **edits)[0]
+        command = *prefix, sys.executable, "-c", WATCH, name, block, count, change
+        return json.loads(succeed(*command, env=(more or {}) | environment, cwd=tmp_path).out.splitlines()[-1])
+
+    return call
+
+
+def test_every_example_compiles(environment, tmp_path):
+    outcome = succeed(*GRCC, "-o", tmp_path, *EXAMPLES, env=environment)
+    assert {path.stem for path in tmp_path.glob("*.py")} == {path.stem for path in EXAMPLES}, outcome
+
+
+def test_every_block_has_a_definition():
+    classes = {name: getattr(ofdmsync, name) for name in ofdmsync.__all__}
+    names = {name for name, each in classes.items() if isinstance(each, type) and hasattr(each, "general_work")}
+    assert {path.name for path in DEFINITIONS} == {f"ofdmsync_{name}.block.yml" for name in names}
+
+
+@pytest.mark.parametrize("path", DEFINITIONS, ids=lambda path: path.name)
+def test_a_definition_matches_its_block(path):
+    definition = yaml.safe_load(path.read_text())
+    block, templates = getattr(ofdmsync, definition["id"].removeprefix("ofdmsync_")), definition["templates"]
+    assert set(re.findall(r"^ +(\w+)=", templates["make"], re.MULTILINE)) == set(inspect.signature(block).parameters)
+    assert all(hasattr(block, callback.split("(")[0]) for callback in templates.get("callbacks", []))
+    assert definition["asserts"]
+    for parameter in definition["parameters"]:
+        assert parameter["label"].split(" (")[0].lower() in definition["documentation"].lower()
+
+
+def test_grc_refuses_a_bad_parameter(build):
+    script, outcome = build("loopback", channel={"sfo": "112"})
+    assert script is None and "sfo" in outcome.out + outcome.err
+
+
+def test_loopback(build):
+    out = succeed(sys.executable, build("loopback")[0]).out
+    assert float(re.findall(r"sfo_ppm \. ([-\d.]+)", out)[-1]) == pytest.approx(112, abs=0.5)
+    assert float(re.findall(r"\(cfo \. ([-\d.]+)", out)[-1]) == pytest.approx(0.212, abs=1e-3)
+
+
+@pytest.mark.parametrize(("edits", "packets"), [({}, 50), ({"corrector": {"max_cfo_std": "1e-12"}}, 0)])
+def test_stock_packets_pass_their_crc_only_behind_our_corrector(build, edits, packets):
+    out = succeed(sys.executable, build("stock_ofdm_link", **edits)[0]).out
+    assert re.findall(r"packet_num\s+Value: (\d+)", out) == [str(number) for number in range(packets)]
+
+
+def test_mse_study_ends_with_its_table(watch, tmp_path):
+    watch("mse_study", "sync_kim", 1, "top.wait()", trials={"value": "400"}, snrs={"value": "[10, 20, 30]"})
+    with (tmp_path / "mse_study.csv").open() as stream:
+        rows = {(row["snr_db"], row["method"]): row for row in csv.DictReader(stream)}
+    for snr_db in ("10", "20", "30"):
+        kim, old, bound = (float(rows[snr_db, name]["cfo_mse"]) for name in ("kim", "nguyen-le", "crb-unknown-channel"))
+        assert 0.7 * bound < kim < 1.6 * bound < old and rows[snr_db, "kim"]["trials"] == "400"
+
+
+def test_the_explorers_sliders_act_while_it_runs(watch):
+    last = watch("offset_explorer", "sync", 300, "top.set_cfo(-1.5); top.set_sfo_ppm(-700); top.set_snr_db(40)")
+    assert last["cfo"] == pytest.approx(-1.5, abs=0.002) and last["sfo_ppm"] == pytest.approx(-700, abs=100)
+
+
+def test_tracking_constellation(watch):
+    assert watch("tracking_constellation", "tracked", 3)["evm_db"] < -27
+
+
+@pytest.mark.parametrize("name", ["file_player", "rtlsdr_receiver", "usrp_receiver"])
+def test_the_receivers_read_both_offsets(watch, air, tmp_path, request, name):
+    device = f'"driver=ofdmtest,timed=1,file={savers.raw(tmp_path / "capture.cf32", air, "<f4")}"'
+    options = {}
+    if name != "file_player":
+        options = {"prefix": request.getfixturevalue("isolated"), "more": request.getfixturevalue("soapy_module")}
+        options["radio"] = {"dev_addr": device} if name == "usrp_receiver" else {"dev_args": device}
+    last = watch(name, "clock", 1000, **options)
+    assert last["cfo_hz"] == pytest.approx(27e3, abs=50) and last["sfo_ppm"] == pytest.approx(30, abs=0.5)
