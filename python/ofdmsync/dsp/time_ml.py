@@ -16,7 +16,7 @@ from .frames import preamble_times, unit_training
 from .waveform import Waveform
 
 _STEPS = 8
-_WEAK_DB = 0.0
+_WEAK_DB = 5.0  # `kim` can fail outright up to about 2 dB, and reads a frame's SNR to about 1 dB
 
 
 def default_span(waveform: Waveform) -> int:
