@@ -1,10 +1,12 @@
 """What our blocks share: they outlive their last Python reference, never hang on an error, and queue their output."""
 
+import gc
 import inspect
 import logging
 import threading
 from collections import deque
 from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +31,15 @@ class Tag(NamedTuple):
 
 def _name(key: Any) -> str:
     return pmt.symbol_to_string(key) if pmt.is_symbol(key) else str(key)
+
+
+@cache
+def collect_once(kind: type) -> None:
+    """Call after a kind of block has loaded its kernels.
+
+    That leaves so many new objects that Python soon makes a full collection, which would stall the stream for 70 ms.
+    """
+    gc.collect()
 
 
 class Block(gr.basic_block):

@@ -8,7 +8,7 @@ from ..dsp.grid import REFINEMENTS
 from ..dsp.synchroniser import Frame, Synchroniser
 from ..dsp.waveform import Waveform
 from ..io.waveform_file import find_waveform
-from .base import StreamBlock, Tag
+from .base import StreamBlock, Tag, collect_once
 from .messages import ESTIMATE_TAGS, symbol
 from .radio_tags import RadioTags
 
@@ -49,6 +49,7 @@ class joint_ml_sync(StreamBlock):
         self._frames = self._shift = 0
         self.message_port_register_out(symbol("estimates"))
         self._synchroniser.prepare()
+        collect_once(joint_ml_sync)
 
     def set_method(self, method: str) -> None:
         with self._lock:

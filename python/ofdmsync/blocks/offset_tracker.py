@@ -10,7 +10,7 @@ from ..dsp.stream import NO_SAMPLES
 from ..dsp.tracker import DEFAULT_FORGETTING, Lost, Start, Tracked, Tracker
 from ..dsp.waveform import Waveform
 from ..io.waveform_file import find_waveform
-from .base import StreamBlock, Tag
+from .base import StreamBlock, Tag, collect_once
 from .messages import ESTIMATE_TAGS, FRAME_START, Record, symbol, tag_groups
 from .radio_tags import RadioTags
 
@@ -46,6 +46,7 @@ class offset_tracker(StreamBlock):
         self._radio = RadioTags(waveform.fft_len, checks.optional_positive("samp_rate", samp_rate))
         self.message_port_register_out(symbol("estimates"))
         self._tracker.prepare()
+        collect_once(offset_tracker)
 
     def set_forgetting(self, forgetting: float) -> None:
         with self._lock:
