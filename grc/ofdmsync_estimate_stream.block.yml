@@ -45,11 +45,11 @@ templates:
 documentation: |-
   Turns the messages of any of these blocks into float streams for the stock Qt sinks.
 
-  Keys: one output each, such as cfo, cfo_hz, sfo_ppm, snr_db or evm_db.
+  Keys: one output each, such as cfo, cfo_hz, sfo_ppm, snr_db or evm_db. A value not yet known is 0.
 
-  Vector length: 1 for a number sink or a time sink. More gives a vector sink each key's last values as a strip chart,
+  Vector length: 1 for a number sink or a time sink. More gives a vector sink each key's last updates as a strip chart,
   or the key's own vector (channel, or the probe's curves).
 
-  Update rate: items a second. 0 gives one item a message.
+  Update rate: updates a second, each with the latest values. 0 gives one a message, which suits a file or a time sink.
 
 file_format: 1

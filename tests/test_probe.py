@@ -52,6 +52,14 @@ def test_estimate_stream_turns_keys_into_floats(vlen, first, second):
     assert [list(sink.data()) for sink in sinks] == [first, second]
 
 
+def test_estimate_stream_sends_nothing_that_would_blank_a_qt_sink():
+    top, block, sink = gr.top_block(), ofdmsync.estimate_stream(["curve"], 3, 100), blocks.vector_sink_f(3)
+    top.connect(block, sink)
+    send_last(block, [{"curve": np.array([-40, np.nan, np.inf], np.float32)}])
+    run(top)
+    assert np.isfinite(sink.data()).all() and list(sink.data()[-3:]) == [-40, 0, 0] and len(sink.data()) % 6 == 0
+
+
 @pytest.mark.parametrize("update_rate", [0, 50])
 def test_estimate_stream_ends_with_a_finite_flowgraph(update_rate):
     top, sync, sink = gr.top_block(), ofdmsync.joint_ml_sync(), blocks.vector_sink_f()

@@ -119,7 +119,7 @@ class Block(gr.basic_block):
     def _drain_estimates(self) -> None:
         """Handle what is still queued: the scheduler may end a block before its last messages."""
         port = symbol("estimates")
-        while not self.gateway.empty_p(port):
+        for _ in range(self.gateway.nmsgs(port)):
             self._handle_estimate(self.gateway.delete_head_nowait(port))
 
 

@@ -57,14 +57,23 @@ def _to_pmt(value: Any) -> Any:
 
 
 def from_message(message: Any) -> Record:
-    """Return a PMT dict as a Python one."""
+    """Return a PMT dict as a Python one. `pmt.to_python` tries every type in turn, which is slow, so it comes last."""
+    record = {}
     try:
-        record = pmt.to_python(message)
-    except Exception:  # to_python raises whatever its converters do
-        record = None
-    if not isinstance(record, dict):
-        raise ValueError("it is not a dict")
+        while not pmt.is_null(message):
+            pair, message = pmt.car(message), pmt.cdr(message)
+            value = pmt.cdr(pair)
+            read = pmt.to_double if pmt.is_real(value) else pmt.to_long if pmt.is_integer(value) else _from_pmt
+            record[pmt.symbol_to_string(pmt.car(pair))] = read(value)
+    except Exception:  # the converters raise many kinds
+        raise ValueError("it is not a dict with symbols for keys") from None
     return record
+
+
+def _from_pmt(value: Any) -> Any:
+    if pmt.is_c32vector(value):
+        return np.array(pmt.c32vector_elements(value), np.complex64)
+    return pmt.to_python(value)
 
 
 def number_in(record: Record, key: str, default: float | None = None, low: float = -math.inf) -> float:
