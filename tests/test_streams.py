@@ -67,6 +67,12 @@ def test_no_frame_and_no_nan(rng, waveform, kind):
     assert not out.records and len(out.samples) >= len(N) and np.isfinite(out.samples).all()
 
 
+def test_payload_whose_energy_lies_on_few_carriers_is_no_frame(rng):
+    payload = np.concatenate([payload_only(rng, WIFI, "bpsk") for _ in range(10)])
+    samples = np.convolve(payload, np.ones(5)) + noise(rng, len(payload) + 4, 30)
+    assert not find(samples, WIFI)
+
+
 def imbalanced(x):
     return x.real + 1j * 10 ** (1 / 20) * (x.imag * np.cos(np.radians(5)) + x.real * np.sin(np.radians(5)))
 

@@ -89,6 +89,13 @@ def test_lost_lock_gives_a_reason_and_no_number(rng, fault):
     assert record.keys() == {"frame", "start", "locked", "reason"} and not record["locked"] and not len(out.samples)
 
 
+def test_at_a_low_snr_a_real_payload_is_told_from_noise(rng):
+    real, starts = Transmission(SDR, 100, 40, rng).receive(cfo=0.3, delay=0)
+    garbage = np.where(np.arange(len(real)) % 1000 < 160, real, noise(rng, len(real)))
+    counts = [len(locked(track(each + noise(rng, len(real), 1), SDR).records)) for each in (real, garbage)]
+    assert counts[0] >= 0.97 * len(starts) and counts[1] <= 2
+
+
 @pytest.mark.parametrize(
     "waveform",
     [

@@ -5,7 +5,7 @@ import numpy as np
 from . import kim
 from .checks import MAX_SFO
 from .jit import kernel, routine
-from .matching import best_branch, channel_centre, explained, impulse_response, strongest
+from .matching import best_branch, breadth, channel_centre, explained, impulse_response, strongest
 from .screening import Screen, is_steady, repetition
 from .spurs import is_broken, remove_mean, remove_tone
 from .template import Template
@@ -99,7 +99,7 @@ def _examine(
     for i in range(size):
         both[i] = a[i] + b[i]
     peak = strongest(both, peak - shift, min(known.cp_len // 2 + 1, known.period // 2))
-    row[SHARE] = explained(a, b, inner(r0, r0).real, inner(r1, r1).real, peak, known)
+    row[SHARE] = explained(a, b, inner(r0, r0).real, inner(r1, r1).real, breadth(r0, turned), peak, known)
     row[WINDOW], row[REMOVED] = -peak, cfo
     # A sample lost between the symbols looks like a huge, precise SFO.
     if not trusted and (row[SHARE] == 0 or abs(row[1]) > 2 * MAX_SFO + 4 * row[3]):

@@ -98,11 +98,33 @@ def channel_centre(response: np.ndarray, peak: int, known: Template) -> float:
 
 
 @routine
-def explained(g0: np.ndarray, g1: np.ndarray, e0: float, e1: float, peak: int, known: Template) -> float:
+def breadth(r0: np.ndarray, r1: np.ndarray) -> float:
+    """Return the share of the carriers that count, as far as chance goes, in two symbols turned into phase.
+
+    Payload in a fading channel has its energy on few carriers, where a short channel explains it far more easily than
+    it does white noise. Its symbols' difference is just as uneven, whereas a weak preamble's difference is white.
+    """
+    width = max(4, len(r0) // 13)
+    groups = len(r0) // width
+    all_sum = all_squares = rest_sum = rest_squares = 0.0
+    for group in range(groups):
+        both = rest = 0.0
+        for i in range(group * width, (group + 1) * width):
+            both, rest = both + power(r0[i]) + power(r1[i]), rest + power(r0[i] - r1[i])
+        all_sum, all_squares = all_sum + both, all_squares + both * both
+        rest_sum, rest_squares = rest_sum + rest, rest_squares + rest * rest
+    # The factors take out the unevenness that white noise has by chance.
+    even = max(all_sum**2 / all_squares * (1 + 0.5 / width), rest_sum**2 / (rest_squares + 1e-300) * (1 + 1 / width))
+    return min(max(even / groups, 0.4), 1.0) if groups > 2 else 1.0
+
+
+@routine
+def explained(g0: np.ndarray, g1: np.ndarray, e0: float, e1: float, broad: float, peak: int, known: Template) -> float:
     """Return the share of both symbols' energy that one short channel explains, or 0 if they are no preamble.
 
     `g0` and `g1` are their impulse responses, turned into phase, and `e0` and `e1` their energies. For some channel
     length the pair must pass the joint threshold, each symbol its own, and both must show the same channel.
+    `broad` is their `breadth`, which raises the joint threshold.
     """
     sums = np.zeros((3, 2 * int(known.spans[-1, 0])))
     origin = peak - sums.shape[1] // 2
@@ -122,5 +144,6 @@ def explained(g0: np.ndarray, g1: np.ndarray, e0: float, e1: float, peak: int, k
         share = gain * joint / (e0 + e1)
         # Against a symbol that is not the training one, the responses' difference is as strong as their sum.
         alike = own0 + own1 - joint < 0.3 * joint
-        passed |= alike and share > known.spans[row, 2] and gain * min(own0 / e0, own1 / e1) > known.spans[row, 3]
+        if alike and not passed and gain * min(own0 / e0, own1 / e1) > known.spans[row, 3]:
+            passed = share > 1 - (1 - known.spans[row, 2]) ** (1 / broad)
     return share if passed else 0.0

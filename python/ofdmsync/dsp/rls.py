@@ -22,6 +22,7 @@ from .transform import angle_of, inner, is_finite, phasor, power, ramp
 TRACKED, NEEDS_SAMPLES, TOO_WEAK, BAD_SIGNAL_FIELD, NOT_LEGACY, LOST = range(6)
 
 _PHASE_WALK = 1e-3  # rad² a symbol (1.8° RMS) that the phase filter is ready to follow without the pilots' help
+_NO_PILOTS = 1e-300  # their power then, so that nothing divides by zero
 
 
 @routine
@@ -133,7 +134,7 @@ def _track(
     line = np.array([1 / phase[2], 0.0, 0.0, 0.0, 0.0, 0.0, 1.0, 1 / rate_var])
     history[0, 0], history[0, 1] = initial[0], initial[1]
 
-    error_sum = surprise = evm = time = 0.0
+    error_sum = surprise = evm = time = agreement = 0.0
     bad = run = 0
     m, extra = 0, int(header)
     while m < symbols + extra:
@@ -159,13 +160,14 @@ def _track(
         ramp(known.carriers, turn, common, tilt)
 
         # The pilots take out a phase jump before it can spoil the decisions.
-        sign, along, strength = carriers.polarity[m % len(carriers.polarity)], 0j, 1e-300
+        sign, along, strength = carriers.polarity[m % len(carriers.polarity)], 0j, _NO_PILOTS
         for i in range(count):
             seen[i] *= turn[i]
             if pilots[i] != 0:
                 along += seen[i] * (channel[i] * pilots[i]).conjugate() * sign
                 strength += power(channel[i] * pilots[i])
         jump = angle_of(along) * phase[2] / (phase[2] + noise / (2 * strength))
+        agreement += along.real + _NO_PILOTS - strength / 2
         back = phasor(-jump)
         for i in range(count):
             seen[i] *= back
@@ -233,7 +235,8 @@ def _track(
     result[2], result[3] = np.sqrt(rate_var / per_sample**2 + (centre + cfo) ** 2 * sfo_var), np.sqrt(sfo_var)
     result[4] = 10 * np.log10(inner(channel, channel).real / (size * noise * noise_scale))
     result[5] = 10 * np.log10(evm / symbols + 1e-20)
-    if not is_finite(np.sum(result)):
+    # At a low SNR no single symbol can show a lost lock, but the frame's pilots together can.
+    if agreement < 0 or not is_finite(np.sum(result)):
         return LOST, 0
     ramp(known.carriers, turn, 0.0, per_sample * (window - start))  # delays count from `start`
     for i in range(count):
