@@ -10,6 +10,7 @@ import numpy as np
 import pmt
 import pytest
 from gnuradio import blocks, gr, ofdmsync
+from gnuradio.ofdmsync.blocks.messages import to_message
 from gnuradio.ofdmsync.dsp.resampler import Resampler
 from gnuradio.ofdmsync.dsp.synchroniser import Synchroniser
 from gnuradio.ofdmsync.dsp.tracker import Start, Tracker
@@ -189,6 +190,14 @@ def test_malformed_messages_are_ignored(caplog):
     run(top)
     assert not any(block.error for block in top.parts) and "ignored a message" in caplog.text
     assert top.parts[4].readings()[0]["sfo_ppm"] == pytest.approx(50, abs=1)
+
+
+def test_a_flood_of_messages_is_thinned_and_the_latest_are_read(caplog):
+    block = ofdmsync.clock_estimator()
+    for number in range(30_000):
+        block._post(pmt.intern("estimates"), to_message({"start": 1000 * number, "cfo": 0.2, "cfo_std": 0.01}))
+    block.stop()
+    assert 19_000 < block.readings()[0]["frames"] < 21_000 and "faster than" in caplog.text
 
 
 def test_malformed_tags_are_passed_over(rng):

@@ -136,7 +136,7 @@ def test_overflows_are_counted_and_estimates_carry_the_radios_time(device, air, 
 
 
 def test_overflows_of_a_radio_without_a_clock_are_counted(device, air):
-    last = device("soapy", air, ",drop=600000", *TUNING, "--duration", 2).records[-1]
+    last = device("soapy", air, ",drop=600000", *TUNING, "--duration", 2, "--no-track").records[-1]
     check_reading(last)
     assert last["overflows"] == 3 and "time" not in last
 

@@ -19,6 +19,7 @@ log = logging.getLogger("ofdmsync")
 
 WORK_DONE = -1
 CHUNK = 1 << 17  # a call into Python costs as much as thousands of samples, so ask for buffers that hold this many
+_MOST_QUEUED = 20_000
 _connected: set["Block"] = set()
 
 
@@ -107,6 +108,9 @@ class Block(gr.basic_block):
 
     def _handle_estimate(self, message: Any) -> None:
         try:
+            # Message queues have no bound and hold no sender up, so a block that cannot keep pace has to skip.
+            if self.gateway.nmsgs(symbol("estimates")) > _MOST_QUEUED:
+                raise ValueError("messages come faster than it can read them")
             with self._lock:
                 self._on_estimate(from_message(message))
         except (ValueError, ArithmeticError) as error:

@@ -42,6 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="give up after this long without samples (default 5)",
     )
     parser.add_argument("--record", metavar="NAME", help="save the samples as a SigMF recording")
+    parser.add_argument("--no-track", action="store_true", help="use preambles alone, which takes far less CPU")
     shared.add_force(parser)
     shared.add_receiver(parser, period="auto")
 
@@ -125,7 +126,7 @@ class _Monitor:
         self._warn_once(
             "overflow",
             flowgraph.overflows > 0,
-            lambda: "the radio lost samples (overflow): lower --rate, or close other programs",
+            lambda: "the radio lost samples (overflow): lower --rate, add --no-track, or close other programs",
         )
         self._warn_once(
             "silence", not final and summary["seconds"] - self._last_frame_at >= _SILENCE_SECONDS, self.silence
@@ -155,7 +156,7 @@ def run(options: argparse.Namespace) -> int:
 
     waveform = shared.waveform_from(options)
     check_radio(options.source, options.rate, options.freq, transmit=False, wifi=waveform.wifi_header)
-    track = shared.has_payload(waveform)
+    track = shared.has_payload(waveform) and not options.no_track
     # Bad options and compilation come before the radio starts to stream.
     Receiver(shared.settings_from(options, waveform, options.rate, options.freq, track))
     writer = Writer(sigmf_name(options.record), None, force=options.force, keep=True) if options.record else None

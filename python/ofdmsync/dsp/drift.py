@@ -120,9 +120,10 @@ class ArrivalFilter:
             elapsed = start - self._last[0] + timing - self._last[1]
             n = round(elapsed / (self._period - state[1]))
             move = np.array([[1, -n, -n * n / 2], [0, 1, n], [0, 0, 1]], float)
-            noise = np.array([[n**4 / 20, -(n**3) / 8, -n * n / 6], [0, n * n / 3, n / 2], [0, 0, 1]], float)
+            p01, p02, p12 = -(n**3) / 8, -n * n / 6, n / 2
+            noise = np.array([[n**4 / 20, p01, p02], [p01, n * n / 3, p12], [p02, p12, 1]], float)
             state = move @ state
-            cover = move @ cover @ move.T + (noise + np.triu(noise, 1).T) * abs(n) * self._wander
+            cover = move @ cover @ move.T + noise * (abs(n) * self._wander)
             late = elapsed - n * self._period
             error, total = late - state[0], cover[0, 0] + variance * self._scatter.factor
             # After a long silence one lost sample would pass for drift, so the two sides are not joined.
@@ -132,7 +133,7 @@ class ArrivalFilter:
                     self._scatter.add(error * error / (cover[0, 0] + variance))
                     gain = cover[:, 0] / total
                     self._state = state + gain * error - [late, 0, 0]
-                    self._cover = cover - np.outer(gain, cover[0])
+                    self._cover = cover - gain[:, None] * cover[0]
                     self._last, self._count, self._misses = (start, timing), self._count + 1, 0
                     return
                 self._misses += 1
