@@ -166,6 +166,11 @@ def test_a_cut_off_last_sample_is_a_warning(cli, tmp_path, frames):
     assert len(outcome.records) == 5 and "warning" in outcome.err and "cut off" in outcome.err
 
 
+def test_a_doubtful_first_row_is_a_warning(cli, tmp_path, frames):
+    path = savers.text(tmp_path / "a.csv", frames, title="I,Q\nn/a,0.5")
+    assert "line 2" in cli("analyze", path, "--waveform", "qpsk64-sdr").err
+
+
 def spoilt(save, change):
     def make(path, samples):
         path.write_bytes(change(save(path, samples).read_bytes()))
@@ -194,7 +199,9 @@ BAD = {
     "typo.csv": (holding(b"1,2\n" * 300 + b"1,x\n" + b"1,2\n" * 300), "line 301"),
     "long.csv": (holding(b"1," * 5000), "4096"),
     "real.sigmf-meta": (lambda p, x: savers.sigmf_pair(p, x, "rf32_le"), "real-valued"),
-    "typo.sigmf-meta": (lambda p, x: savers.sigmf_pair(p, x, samplerat=1, sample_rate=-1), "sample_rate"),
+    "brackets.csv": (holding(b"1,2\n" * 300 + b"(1),2\n" + b"1,2\n" * 300), "line 301"),
+    "negative.sigmf-meta": (lambda p, x: savers.sigmf_pair(p, x, sample_rate=-1), "sample_rate"),
+    "nan.sigmf-meta": (lambda p, x: savers.sigmf_pair(p, x, sample_rate=np.nan), "sample_rate is NaN"),
     "key.sigmf-meta": (spoilt(savers.sigmf_pair, lambda d: d.replace(b"sample_rate", b"samplerate")), "did you mean"),
     "title.sigmf-meta": (spoilt(savers.sigmf_pair, lambda data: b"My run\n" + data), "no title"),
     "deep.sigmf-meta": (holding(b"[" * 100_000), "32 levels"),

@@ -3,6 +3,7 @@
 import difflib
 import itertools
 import json
+import math
 import re
 import tarfile
 import warnings
@@ -81,20 +82,22 @@ def _validate(name: str, metadata: dict[str, Any]) -> None:
         "captures": "sample_start frequency header_bytes global_index",
     }
     keys = {section: [f"core:{key}" for key in names.split()] for section, names in used.items()}
-    core = {
-        "global": {key: value for key, value in metadata["global"].items() if key in keys["global"]},
-        "captures": [
-            {key: value for key, value in each.items() if key in keys["captures"]} if isinstance(each, dict) else each
-            for each in metadata["captures"]
-        ],
-    }
+    info = {key: value for key, value in metadata["global"].items() if key in keys["global"]}
+    captures = [
+        {key: value for key, value in each.items() if key in keys["captures"]} if isinstance(each, dict) else each
+        for each in metadata["captures"]
+    ]
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            sigmf.SigMFFile({**core, "annotations": []}).validate()
+            sigmf.SigMFFile({"global": dict(info), "captures": captures, "annotations": []}).validate()
     except jsonschema.ValidationError as error:
         where = "/".join(map(str, error.absolute_path))
         raise InputError(f"{name} is not valid SigMF: {where}: {error.message[:160]}") from None
+    for section in (info, *captures):  # NaN passes every bound of the schema
+        for key, value in section.items():
+            if isinstance(value, float) and math.isnan(value):
+                raise InputError(f"{name} is not valid SigMF: {key} is NaN: give a number, or leave it out")
 
 
 def _time(text: Any) -> float | None:

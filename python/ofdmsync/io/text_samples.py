@@ -55,6 +55,8 @@ def _value(cell: str) -> complex:
     try:
         return float(cell.replace(",", "."))
     except ValueError:
+        if not cell.rstrip(")").endswith(("i", "j")):  # a spreadsheet's (0.5) is negative, and Python's is not
+            raise
         return complex(re.sub(r"i\)?$", "j", cell.replace(" ", "")).strip("()"))
 
 
@@ -101,6 +103,9 @@ def _layout(name: str, head: list[Line]) -> tuple[_Layout, int]:
         raise InputError(
             f"{name} has no line of numbers among its first {MAX_TITLE_LINES}: write I and Q as two columns"
         )
+    for number, title in head[:first][-1:]:
+        if not _is_comment(title) and len(_cells(title, separator)) == width and any(_numbers(title, separator)):
+            log.warning("%s, line %d: %r is taken for a title, not a sample", name, number, title[:60])
     columns = _named_columns(head[:first], separator, width) or tuple(range(width))
     if len(columns) > 2:
         raise InputError(f"{name} has {width} columns: name two of them I and Q in a title row, or keep only those")

@@ -41,7 +41,7 @@ def load_waveform(path: str | os.PathLike) -> Waveform:
     except OSError as error:
         raise InputError(f"cannot read the waveform file {path}: {error.strerror}") from None
     try:
-        return _build(_parse(text), Path(path).stem)
+        return _build(_parse(text.replace("\xa0", " ")), Path(path).stem)
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         where = f", line {mark.line + 1}" if mark else ""
