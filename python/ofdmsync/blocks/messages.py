@@ -78,7 +78,7 @@ def _from_pmt(value: Any) -> Any:
 
 def number_in(record: Record, key: str, default: float | None = None, low: float = -math.inf) -> float:
     """Return a message's finite number. Only a deviation may be infinite."""
-    value = record.get(key, default)
+    value: Any = record.get(key, default)
     if type(value) not in (float, int) and (isinstance(value, bool) or not isinstance(value, numbers.Real)):
         raise ValueError(f"it has no number under {key!r}")
     if not (float(value) >= low and (abs(float(value)) < 1e19 or key.endswith("_std"))):
