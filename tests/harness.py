@@ -119,6 +119,12 @@ def pair(records, starts, tolerance=8):
     return [records[i] for i in hits], nearest[hits], len(records) - len(hits)
 
 
+def shown(name, value):
+    """Print a figure that the docs quote, for `./gr-ofdmsync test -rP`, and return it."""
+    print(f"figure: {name} = {value:.4g}")
+    return value
+
+
 def coverage(records, key, truth):
     """Return the share of estimates whose ± 1.96 deviations hold the truth."""
     return np.mean(np.abs(column(records, key) - truth) <= 1.96 * column(records, f"{key}_std"))

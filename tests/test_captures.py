@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from harness import WIFI, column, find, pair, track
+from harness import WIFI, column, find, pair, shown, track
 from oracle import noise, shift, sinc_resample
 
 CABLE = "cable-11a-6mbps.cs16"
@@ -30,12 +30,27 @@ def check_frames(records, listed, name, added_cfo=0.0):
 def test_analyze_finds_every_frame_once(captures, cli, name):
     records = cli("analyze", captures.folder / name, "--waveform", "wifi", "--rate", "20e6", "--json").records
     check_frames(records, captures.frames[name], name)
+    found, listed = pair(records, column(captures.frames[name], "start"))[0], captures.frames[name]
+    for key in ("start", "cfo"):
+        shown(f"largest difference in {key}", np.abs(column(found, key) - column(listed, key)).max())
     np.testing.assert_allclose(column(records, "cfo_hz"), column(records, "cfo") * 312_500)
 
 
 @pytest.mark.parametrize("name", NAMES)
 def test_time_ml_finds_the_same(captures, name):
     check_frames(find(captures.samples(name), WIFI, method="time-ml"), captures.frames[name], name)
+
+
+def test_time_ml_scatters_no_more_than_kim_on_real_frames(captures):
+    scatter = {}
+    for method in ("kim", "time-ml"):
+        files = [find(captures.samples(name), WIFI, method=method) for name in NAMES if name.startswith("cable")]
+        shown(f"{method}: mean ppm of {sum(map(len, files))} frames", column(sum(files, []), "sfo_ppm").mean())
+        for key in ("cfo", "sfo"):
+            spread = np.concatenate([column(records, key) - column(records, key).mean() for records in files]).std()
+            scatter[method, key] = shown(f"{method}: scatter of {key}", spread)
+            shown(f"{method}: stated deviation", np.median(column(sum(files, []), f"{key}_std")))
+    assert all(scatter["time-ml", key] < 1.1 * scatter["kim", key] for key in ("cfo", "sfo"))
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -55,7 +70,8 @@ def test_frames_are_found_in_added_noise(captures, rng, snr_db, share):
     samples = np.tile(clean, 30) + rms * noise(rng, 30 * len(clean), snr_db)
     starts = (starts + len(clean) * np.arange(30)[:, None]).ravel()
     found, _, false = pair(find(samples, WIFI), starts)
-    assert np.sum(np.abs(column(found, "cfo") + 0.113) < 0.15) >= share * len(starts) and not false
+    right = np.sum(np.abs(column(found, "cfo") + 0.113) < 0.15)
+    assert shown(f"cabled frames found at {snr_db} dB", right / len(starts)) >= share and not false
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -77,8 +93,9 @@ def test_the_tracked_sfo_is_right_and_moves_with_the_clock(captures):
         return column(long, "sfo_ppm").mean()
 
     before = mean_ppm(captures.samples(CABLE))
-    assert before == pytest.approx(-6.8, abs=0.7)
-    assert mean_ppm(sinc_resample(captures.samples(CABLE), 40e-6)) - before == pytest.approx(40, abs=0.5)
+    assert shown("tracked ppm", before) == pytest.approx(-6.8, abs=0.7)
+    after = mean_ppm(sinc_resample(captures.samples(CABLE), 40e-6))
+    assert shown("moved by 40 ppm", after - before) == pytest.approx(40, abs=0.5)
 
 
 @pytest.mark.parametrize("sfo", [-100e-6, 100e-6])
@@ -89,7 +106,7 @@ def test_64qam_loses_under_1_db_to_the_offsets(captures, rng, sfo):
         track(samples + rms * noise(rng, len(samples), 30), WIFI).records[0]
         for samples in (clean, shift(sinc_resample(clean, sfo), 1.3))
     )
-    assert plain["evm_db"] < -29 and moved["evm_db"] < plain["evm_db"] + 1
+    assert shown("EVM", plain["evm_db"]) < -29 and shown("EVM with offsets", moved["evm_db"]) < plain["evm_db"] + 1
     assert moved["sfo"] == pytest.approx(sfo, abs=0.5e-6)
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from gnuradio import blocks, gr, ofdmsync
 from gnuradio.ofdmsync.dsp.resampler import Resampler, Rotator
-from harness import QPSK64, run, source, tag, through, until, wait
+from harness import QPSK64, run, shown, source, tag, through, until, wait
 from oracle import PAPER_PROFILE, decibels, equation_1, noise, shift
 
 TAPS = [0.8, 0.4j, -0.3, 0.2, 0.1j]
@@ -14,11 +14,12 @@ def tone(carrier, times):
 
 @pytest.mark.parametrize("sfo", [-1e-3, -100e-6, 1e-3])
 def test_every_carrier_is_resampled_to_minus_60_db(sfo):
-    n = np.arange(10_500)
+    n, errors = np.arange(10_500), []
     for carrier in range(-26, 27):
         out = Resampler(1 + sfo).process(tone(carrier, n))
         error = out - tone(carrier, np.arange(len(out)) * (1 + sfo))
-        assert decibels(np.max(np.abs(error[32:]) ** 2) + 1e-30) < -60, carrier
+        errors.append(np.max(np.abs(error[32:]) ** 2))
+    assert shown("worst resampling error, dB", decibels(max(errors))) < -60
 
 
 def test_the_block_follows_equation_1():

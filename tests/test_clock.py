@@ -4,7 +4,7 @@ import numpy as np
 import pmt
 import pytest
 from gnuradio import blocks, gr, ofdmsync
-from harness import SDR, Inbox, column, find, run, send_last, source, tag, wait
+from harness import SDR, Inbox, column, find, run, send_last, shown, source, tag, wait
 from oracle import Transmission, noise
 
 TAPS = [0.7, 0.6j, -0.3]
@@ -49,7 +49,7 @@ def test_arrival_times_give_the_sfo_to_a_twentieth_of_a_ppm(periodic, period):
     run(top)
     (reading,) = clock.readings()
     assert (reading["frames"], reading["basis"]) == (900, "arrival times")
-    assert abs(reading["sfo_ppm"] + 23.4) < min(0.05, 4e6 * reading["sfo_std"])
+    assert shown("error from arrivals, ppm", abs(reading["sfo_ppm"] + 23.4)) < min(0.05, 4e6 * reading["sfo_std"])
 
 
 @pytest.mark.parametrize("lost", [1, 3, 500, 1777])
@@ -67,7 +67,8 @@ def test_it_follows_a_warm_up_of_10_ppm_a_minute(rng):
     kept = np.flatnonzero(rng.random(6000) > 0.1)
     sent, _ = readings([arrival(times[i], rng) for i in kept], frame_period=10_000)
     errors = (column(sent, "sfo") - sfo[kept])[300:]
-    assert np.abs(errors).max() < 0.05e-6 and np.mean(np.abs(errors) < 1.96 * column(sent, "sfo_std")[300:]) > 0.9
+    assert shown("largest error in a warm-up", np.abs(errors).max()) < 0.05e-6
+    assert np.mean(np.abs(errors) < 1.96 * column(sent, "sfo_std")[300:]) > 0.9
 
 
 def test_it_follows_drift_from_tracked_frames_too(rng):

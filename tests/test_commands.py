@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import savers
 from gnuradio.ofdmsync.cli import options
-from harness import PROGRAM, QPSK64, SDR, SECONDS, column, execute, running, succeed, until
+from harness import PROGRAM, QPSK64, SDR, SECONDS, column, execute, running, shown, succeed, until
 from oracle import Transmission, equation_1, noise
 
 AS_SDR = ("--waveform", "qpsk64-sdr")
@@ -57,7 +57,8 @@ def test_after_correct_a_steady_link_has_no_offsets(cli, link, how):
     assert cli("correct", link, "out.cs16", *AS_SDR, *how).status == 0
     records = cli("analyze", "out.cs16", *AS_SDR, "--json").records
     slope = np.polyfit(1000 * np.arange(300), column(records, "start") + column(records, "timing"), 1)[0]
-    assert abs(column(records, "cfo").mean()) < 0.002 and abs(slope - 1) < 1e-6
+    assert shown("CFO after correct", abs(column(records, "cfo").mean())) < 0.002
+    assert shown("SFO after correct", abs(slope - 1)) < 1e-6
 
 
 def test_correct_works_in_a_pipe(cli, link, tmp_path):

@@ -10,7 +10,7 @@ import pytest
 import savers
 import scipy.signal
 import sigmf
-from harness import PROGRAM, ROOT, SDR, SECONDS, column, execute, find, running, succeed
+from harness import PROGRAM, ROOT, SDR, SECONDS, column, execute, find, running, shown, succeed
 from oracle import noise
 
 TUNING = ("--freq", "915MHz", "--rate", "1.024M")
@@ -22,7 +22,8 @@ def summaries(out):
 
 
 def check_reading(summary):
-    assert summary["cfo_hz"] == pytest.approx(27e3, abs=50) and summary["sfo_ppm"] == pytest.approx(30, abs=0.5)
+    assert shown("live error, Hz", abs(summary["cfo_hz"] - 27e3)) < 50
+    assert shown("live error, ppm", abs(summary["sfo_ppm"] - 30)) < 0.5
 
 
 def recorded(path):

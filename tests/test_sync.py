@@ -5,7 +5,7 @@ import pmt
 import pytest
 from gnuradio import analog, blocks, gr, ofdmsync
 from gnuradio.ofdmsync import Waveform
-from harness import QPSK64, SDR, Inbox, column, coverage, find, pair, run, source, tag, through
+from harness import QPSK64, SDR, Inbox, column, coverage, find, pair, run, shown, source, tag, through
 from oracle import Transmission, decibels, fading_frames, noise
 
 
@@ -35,7 +35,8 @@ def test_at_most_512_samples_are_held_back(name, rng):
 def test_frames_are_found_in_fading_on_the_right_branch(rng, snr_db, share):
     samples, starts, cfo, _ = fading_frames(QPSK64, 3000, rng, snr_db)
     records, numbers, false = pair(find(samples), starts)
-    assert np.sum(np.abs(column(records, "cfo") - cfo[numbers]) < 0.2) >= share * 3000 and not false
+    right = np.sum(np.abs(column(records, "cfo") - cfo[numbers]) < 0.2)
+    assert shown(f"found in fading at {snr_db} dB", right / 3000) >= share and not false
 
 
 @pytest.mark.parametrize("snr_db", [10, 20, 35])
@@ -45,9 +46,10 @@ def test_deviations_are_honest_and_time_ml_is_no_worse(rng, snr_db):
     for method in ("kim", "time-ml"):
         records, numbers, _ = pair(find(samples, method=method), starts)
         for key, truth in zip(("cfo", "sfo"), truths):
-            assert 0.93 <= coverage(records, key, truth[numbers]) <= 0.97, (method, key)
+            assert 0.93 <= shown(f"{method} {key} covered, {snr_db} dB", coverage(records, key, truth[numbers])) <= 0.97
             errors[method, key] = decibels(np.mean((column(records, key) - truth[numbers]) ** 2))
-    assert all(errors["time-ml", key] < errors["kim", key] + 0.5 for key in ("cfo", "sfo"))
+    for key in ("cfo", "sfo"):
+        assert shown(f"time-ml over kim in {key}, dB", errors["time-ml", key] - errors["kim", key]) < 0.5
 
 
 @pytest.mark.parametrize("name", ["qpsk64", "wifi"])

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from gnuradio import ofdmsync
 from gnuradio.ofdmsync import Waveform
-from harness import SDR, WIFI, column, coverage, source, through, track
+from harness import SDR, WIFI, column, coverage, shown, source, through, track
 from oracle import Transmission, decibels, noise, rayleigh, shift
 
 
@@ -43,9 +43,9 @@ def test_wifi_sfo_in_fading(rng):
     samples = np.concatenate(rows)
     records = locked(track(samples + noise(rng, len(samples), 20), WIFI).records)
     numbers = column(records, "start") // 8600
-    assert len(records) >= 990
-    assert np.sqrt(np.mean((column(records, "sfo") - sfos[numbers]) ** 2)) <= 0.6e-6
-    assert 0.93 <= coverage(records, "sfo", sfos[numbers]) <= 0.97
+    assert shown("wifi frames tracked of 1000", len(records)) >= 990
+    assert shown("their RMS error", np.sqrt(np.mean((column(records, "sfo") - sfos[numbers]) ** 2))) <= 0.6e-6
+    assert 0.93 <= shown("their sfo covered", coverage(records, "sfo", sfos[numbers])) <= 0.97
     assert 0.93 <= coverage(records, "cfo", cfos[numbers]) <= 0.97
 
 
