@@ -65,12 +65,8 @@ def long_runs(path: Path, folder: Path) -> None:
     with big.open("wb") as stream:
         while stream.tell() < 4e9:
             stream.write(data)
-    command = [sys.executable, "-m", "gnuradio.ofdmsync", "analyze", str(big), "--waveform=wifi", "--track", "--json"]
-    del data
-    _, status, usage = os.wait4(subprocess.Popen(command, stdout=subprocess.DEVNULL).pid, 0)
-    if status:
-        raise SystemExit("analyze failed")
-    print(f"analyze --track on {big.stat().st_size / 1e9:.1f} GB: {usage.ru_maxrss / 1024:.0f} MB at most (target 400)")
+    peak = run_job("analyze", big, big.stat().st_size // 8)["peak_mb"]
+    print(f"analyze --track on {big.stat().st_size / 1e9:.1f} GB: {peak:.0f} MB at most (target 400)")
 
 
 def main() -> None:

@@ -1,6 +1,8 @@
 """One timed job: `jobs.py JOB FILE SAMPLES` prints its figures as JSON. Set-up is outside the timing."""
 
+import contextlib
 import json
+import os
 import sys
 import threading
 import time
@@ -109,12 +111,23 @@ def indices(path: str, samples: int) -> dict[str, float]:
     return {"frames": len(starts), "last": starts[-1], "wrong": wrong}
 
 
+def analyze(path: str, samples: int) -> dict[str, float]:
+    from gnuradio.ofdmsync.cli import main as program
+
+    def work() -> None:
+        with open(os.devnull, "w") as nowhere, contextlib.redirect_stdout(nowhere):
+            if program.main(["analyze", path, "--waveform=wifi", "--track", "--json"]):
+                raise SystemExit("analyze failed")
+
+    return timed(work, samples)
+
+
 def main(job: str, path: str, samples: int) -> dict[str, float]:
     if job in ("estimate", "fft"):
         return batch(job, samples)
     if job in CHAINS:
         return timed(flowgraph(path, samples, CHAINS[job]()).run, samples)
-    return {"chain": whole_chain, "indices": indices}[job](path, samples)
+    return {"chain": whole_chain, "indices": indices, "analyze": analyze}[job](path, samples)
 
 
 if __name__ == "__main__":

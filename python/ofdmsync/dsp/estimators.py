@@ -7,7 +7,7 @@ import numpy as np
 import scipy.fft
 
 from . import checks, grid, kim, time_ml
-from .jit import kernel, routine
+from .jit import Packed, kernel, routine
 from .matching import best_branch, likeness
 from .names import METHODS
 from .template import Template, template
@@ -123,7 +123,7 @@ def _fill(
     windows = symbol_windows(rows, waveform)
     spectra = scipy.fft.fft(windows)
     _kim_batch(
-        windows, spectra, 0.0 if method in ("kim-grid", "nguyen-le") else max_cfo, tuple(template(waveform)), table
+        windows, spectra, 0.0 if method in ("kim-grid", "nguyen-le") else max_cfo, Packed(template(waveform)), table
     )
     spoilt = ~np.isfinite(table[:, :4]).all(axis=1)
     if method == "time-ml":

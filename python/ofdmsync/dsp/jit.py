@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
-from numba.extending import register_jitable
+from numba.extending import register_jitable, typeof_impl
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -46,11 +46,23 @@ def _cache_dir() -> str:
     return ""
 
 
+class Packed(tuple):
+    """A tuple for a kernel, which carries its own type.
+
+    Numba 0.56 often fails to recognise a named or a long tuple from one call to the next, and leaks memory each time.
+    """
+
+    def __init__(self, values: tuple) -> None:
+        self._numba_type_ = numba.typeof(tuple(values))
+
+
+typeof_impl.register(Packed, lambda value, context: value._numba_type_)
+
+
 def kernel(function: Function) -> Function:
     """Compile `function` on first use. It runs without the GIL, and division by zero gives inf or NaN.
 
-    Hand it named tuples as plain ones, and name them again inside: Numba 0.56 fails to recognise a named tuple's type
-    from one call to the next, which costs time and leaks memory.
+    Hand it tables as `Packed` tuples, and name them again inside.
     """
     previous = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = _cache_dir()

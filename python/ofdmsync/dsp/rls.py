@@ -252,16 +252,17 @@ def track(
     options: tuple,
     tables: tuple,
     layout: tuple,
-    outputs: tuple,
+    rows: tuple,
+    runs: tuple,
 ) -> int:
     """Track frames in turn, until one needs more samples or the outputs are full. Return how many were tried.
 
-    `options` is (symbols, levels, header, forgetting). `outputs` is (outcomes, results, channels), with a row a frame,
-    and (equalised, history), in which the tracked frames follow each other.
+    `options` is (symbols, levels, header, forgetting). `rows` is (outcomes, results, channels), with a row a frame.
+    `runs` is (equalised, history), in which the tracked frames follow each other.
     """
     known, carriers = Template(*tables), Layout(*layout)
     symbols, levels, header, forgetting = options
-    outcomes, results, channels, equalised, history = outputs
+    (outcomes, results, channels), (equalised, history) = rows, runs
     used = steps = 0
     for i in range(len(starts)):
         if used + symbols > len(equalised) or steps + symbols + 2 > len(history):

@@ -9,6 +9,7 @@ import numpy as np
 from . import detection, grid, time_ml
 from .detection import EARLIEST, FIELDS, NEXT, NOTHING, PENDING, REMOVED, TIMING, TONE, WINDOW
 from .estimators import check_options
+from .jit import Packed
 from .screening import make_screen
 from .stream import NO_SAMPLES, SampleBuffer
 from .template import template
@@ -41,6 +42,7 @@ class Synchroniser:
         self._waveform, self.method, self._max_cfo, self._search = waveform, method, float(max_cfo), search
         self._taps = time_ml.default_span(waveform) if taps is None else int(taps)
         self._known, self._screen = template(waveform), make_screen(waveform)
+        self._tables, self._screening = Packed(self._known), Packed(self._screen)
         self._reach = detection.reach_of(self._known)
         self._behind = self._reach + waveform.preamble_len
         self._unscreened = (self._screen.blocks + 1) * self._screen.hop + waveform.lag
@@ -69,7 +71,7 @@ class Synchroniser:
     def prepare(self) -> None:
         """Compile or load the kernels now, so that the first samples do not wait for it."""
         self.process(np.zeros(4 * self._behind, np.complex64), [self._behind])
-        detection.time_arrivals(self._rows[:0], self._spectra, tuple(self._known), self._reference)
+        detection.time_arrivals(self._rows[:0], self._spectra, self._tables, self._reference)
         self.reset()
 
     @property
@@ -112,8 +114,8 @@ class Synchroniser:
                 self._input.first,
                 self._state,
                 self._max_cfo,
-                tuple(self._screen),
-                tuple(self._known),
+                self._screening,
+                self._tables,
                 self._starts,
                 self._rows,
                 self._spectra,
@@ -129,7 +131,7 @@ class Synchroniser:
         known, origin, count = self._known, self._input.first, 0
         while self._given and self._given[0] + self._reach + known.lag + known.size <= self._input.end:
             start, row, symbols = self._given.popleft(), self._rows[count], self._spectra[count]
-            if detection.measure(self._input.samples, start - origin, self._max_cfo, tuple(known), row, symbols):
+            if detection.measure(self._input.samples, start - origin, self._max_cfo, self._tables, row, symbols):
                 self._starts[count], count = start, count + 1
             if count == len(self._starts):
                 frames, count = frames + self._finish(count), 0
@@ -138,7 +140,7 @@ class Synchroniser:
     def _finish(self, count: int) -> list[Frame]:
         """Time the frames in the first `count` slots, and apply the chosen method to them."""
         waveform, rows, starts = self._waveform, self._rows[:count], self._starts[:count]
-        detection.time_arrivals(rows, self._spectra, tuple(self._known), self._reference)
+        detection.time_arrivals(rows, self._spectra, self._tables, self._reference)
         table, timing_std = rows[:, :5].copy(), rows[:, 3] * waveform.lag / 2
         if self.method == "time-ml":
             # The windows were placed so that the channel's centre lies half a guard into them.

@@ -11,6 +11,7 @@ import numpy as np
 from . import checks, rls, wifi
 from .acquisition import layout
 from .frames import unit_training
+from .jit import Packed
 from .modulation import LEVELS
 from .stream import SampleBuffer
 from .template import template
@@ -90,7 +91,7 @@ class Tracker:
             )
         self._waveform, self._compare = waveform, compare
         self.set_forgetting(forgetting)
-        self._known, self._layout = tuple(template(waveform)), tuple(layout(waveform))
+        self._known, self._layout = Packed(template(waveform)), Packed(layout(waveform))
         self._symbols = wifi.MAX_SYMBOLS if waveform.wifi_header else waveform.payload_symbols
         rows = self._symbols + _BATCH_SAMPLES // waveform.symbol_len
         data = len(waveform.carriers) - len(waveform.pilot_carriers)
@@ -144,7 +145,8 @@ class Tracker:
             (self._symbols, LEVELS[waveform.modulation], waveform.wifi_header, self._forgetting),
             self._known,
             self._layout,
-            (outcomes, values, channels, self._equalised, self._history),
+            (outcomes, values, channels),
+            (self._equalised, self._history),
         )
         total = outcomes[:tried, 1][outcomes[:tried, 0] == rls.TRACKED].sum()
         equalised, history = self._equalised[:total].copy(), self._history[: total + 2 * tried].copy()
