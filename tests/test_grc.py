@@ -8,11 +8,12 @@ import re
 import shutil
 import sys
 
+import numpy as np
 import pytest
 import savers
 import yaml
 from gnuradio import ofdmsync
-from harness import ROOT, execute, succeed
+from harness import ROOT, SDR, execute, find, running, succeed, until
 
 EXAMPLES = sorted((ROOT / "examples").glob("*.grc"))
 DEFINITIONS = sorted((ROOT / "grc").glob("*.yml"))
@@ -140,3 +141,14 @@ def test_the_receivers_read_both_offsets(watch, air, tmp_path, request, name):
         options["radio"] = {"dev_addr": device} if name == "usrp_receiver" else {"dev_args": device}
     last = watch(name, "clock", 1000, **options)
     assert last["cfo_hz"] == pytest.approx(27e3, abs=50) and last["sfo_ppm"] == pytest.approx(30, abs=0.5)
+
+
+def test_the_transmitter_needs_a_frequency_and_then_sends(build, environment, isolated, soapy_module, tmp_path):
+    sent = tmp_path / "sent.cf32"
+    script, _ = build("transmitter", radio={"dev_addr": f'"driver=ofdmtest,file={sent}"'})
+    command, settings = (*isolated, sys.executable, script), soapy_module | environment
+    assert "no default frequency" in execute(*command, env=settings).err and not (sent.exists() and sent.stat().st_size)
+    with running(*command, "--freq", "915M", env=settings):
+        until(lambda: sent.exists() and sent.stat().st_size > 800_000)
+    samples = np.fromfile(sent, np.complex64, 100_000)
+    assert len(find(samples, SDR)) == 100 and np.abs(samples).max() < 1

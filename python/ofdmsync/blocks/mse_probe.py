@@ -119,6 +119,9 @@ class mse_probe(StreamBlock):
             return
         mark = Mark(0, number_in(record, "cfo"), number_in(record, "sfo"), number_in(record, "snr_db", low=-100))
         if self._previous is not None:
+            # One frame's SNR is about 1 dB off, which would scatter a steady link over two points. A step is followed.
+            change = mark.snr_db - self._previous.snr_db
+            mark = mark._replace(snr_db=self._previous.snr_db + change / (1 if abs(change) > 4 else 16))
             # Half the squared step from frame to frame is the variance, whatever the oscillators' slow drift.
             squares = [(mark.cfo - self._previous.cfo) ** 2 / 2, (mark.sfo - self._previous.sfo) ** 2 / 2]
             points = self._points if len(self._points) else np.array([round(mark.snr_db)], float)
