@@ -56,7 +56,7 @@ def test_cmake(checkout, tmp_path, check_main_job):
     blocks = os.environ | {"GRC_BLOCKS_PATH": str(prefix / "share/gnuradio/grc/blocks"), "HOME": str(tmp_path)}
     succeed("grcc", "-o", tmp_path, prefix / "share/gnuradio/examples/ofdmsync/loopback.grc", env=blocks)
     succeed("make", "-C", build, "uninstall")
-    assert [path for path in prefix.rglob("*") if path.is_file()] == []
+    assert [path for path in prefix.rglob("*") if path.is_file() or "ofdmsync" in path.name] == []
 
 
 def test_a_wheel_and_its_kernel_cache(checkout, tmp_path, check_main_job):
