@@ -136,6 +136,12 @@ def test_overflows_are_counted_and_estimates_carry_the_radios_time(device, air, 
     assert len(recorded(tmp_path / "run").get_captures()) == 4
 
 
+@pytest.mark.parametrize("driver", DRIVERS)
+def test_a_device_that_stalls_is_given_up(device, air, tmp_path, driver):
+    device(driver, air[:200_000], ",timed=1", *TUNING, "--timeout", 2, "--record", tmp_path / "run").refused("stalled")
+    assert recorded(tmp_path / "run").sample_count > 190_000
+
+
 def test_overflows_of_a_radio_without_a_clock_are_counted(device, air):
     last = device("soapy", air, ",drop=600000", *TUNING, "--duration", 2, "--no-track").records[-1]
     check_reading(last)
