@@ -57,8 +57,8 @@ def flowgraph(path: str, samples: int, chain: list[Any], messages: bool = True) 
 
 
 def batch(job: str, samples: int) -> dict[str, float]:
-    from gnuradio.ofdmsync.dsp.channel import complex_noise, exponential_profile
-    from gnuradio.ofdmsync.dsp.model import carrier_waves, received_preambles
+    from gnuradio.ofdmsync.dsp.channel.equation_1 import carrier_waves, received_preambles
+    from gnuradio.ofdmsync.dsp.channel.impairments import complex_noise, exponential_profile
 
     waveform, rng = ofdmsync.Waveform.preset("qpsk64"), np.random.default_rng(0)
     taps = complex_noise(rng, (min(samples // 160, 100_000), 5)) * np.sqrt(exponential_profile())

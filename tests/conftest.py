@@ -77,7 +77,7 @@ def isolated():
 @pytest.fixture(scope="session")
 def soapy_module(tmp_path_factory):
     """The environment in which SoapySDR finds our test device."""
-    folder, source = tmp_path_factory.mktemp("soapy"), ROOT / "tests/radios/soapy_device.cpp"
+    folder, source = tmp_path_factory.mktemp("soapy"), ROOT / "tests/io/radios/soapy_device.cpp"
     succeed("g++", "-std=c++17", "-shared", "-fPIC", source, "-lSoapySDR", "-o", folder / "libofdmtest.so")
     return os.environ | {"SOAPY_SDR_PLUGIN_PATH": str(folder)}
 

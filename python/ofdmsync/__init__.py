@@ -7,7 +7,7 @@ when the receiver's sample period is the longer one.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "1.0.0"
+from .version import __version__ as __version__
 
 if TYPE_CHECKING:
     from .blocks.channel_impairments import channel_impairments as channel_impairments
@@ -18,21 +18,21 @@ if TYPE_CHECKING:
     from .blocks.offset_corrector import offset_corrector as offset_corrector
     from .blocks.offset_tracker import offset_tracker as offset_tracker
     from .blocks.preamble_generator import preamble_generator as preamble_generator
-    from .dsp.bounds import crb_paper as crb_paper
-    from .dsp.bounds import crb_unknown_channel as crb_unknown_channel
-    from .dsp.bounds import crb_unknown_taps as crb_unknown_taps
-    from .dsp.estimators import estimate as estimate
-    from .dsp.waveform import Waveform as Waveform
+    from .dsp.estimators.batch import estimate as estimate
+    from .dsp.estimators.bounds import crb_paper as crb_paper
+    from .dsp.estimators.bounds import crb_unknown_channel as crb_unknown_channel
+    from .dsp.estimators.bounds import crb_unknown_taps as crb_unknown_taps
+    from .dsp.signals.waveform import Waveform as Waveform
     from .io.waveform_file import load_waveform as load_waveform
 
 # Names load on first use, so that `--help` needs neither NumPy nor Numba.
 _MODULES = {
-    "Waveform": "dsp.waveform",
+    "Waveform": "dsp.signals.waveform",
     "load_waveform": "io.waveform_file",
-    "estimate": "dsp.estimators",
-    "crb_paper": "dsp.bounds",
-    "crb_unknown_channel": "dsp.bounds",
-    "crb_unknown_taps": "dsp.bounds",
+    "estimate": "dsp.estimators.batch",
+    "crb_paper": "dsp.estimators.bounds",
+    "crb_unknown_channel": "dsp.estimators.bounds",
+    "crb_unknown_taps": "dsp.estimators.bounds",
     "preamble_generator": "blocks.preamble_generator",
     "channel_impairments": "blocks.channel_impairments",
     "joint_ml_sync": "blocks.joint_ml_sync",

@@ -1,1 +1,4 @@
-"""GNU Radio blocks: ports, tags and messages around the objects of `dsp`."""
+"""GNU Radio blocks, one a file: ports, tags and messages around an object of `dsp`.
+
+It imports `measure`, `io` and `dsp`.
+"""

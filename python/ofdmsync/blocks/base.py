@@ -13,7 +13,8 @@ import numpy as np
 import pmt
 from gnuradio import gr
 
-from .messages import STREAM_END, Record, from_message, symbol, to_message
+from ..dsp.receiver.records import Record
+from .messages import STREAM_END, from_message, symbol, to_message
 
 log = logging.getLogger("ofdmsync")
 

@@ -8,8 +8,8 @@ import numpy as np
 import pmt
 
 from ..dsp import checks
-from ..dsp.channel import Channel, exponential_profile
-from ..dsp.waveform import Waveform
+from ..dsp.channel.impairments import Channel, exponential_profile
+from ..dsp.signals.waveform import Waveform
 from ..io.waveform_file import find_waveform
 from .base import Tag
 from .messages import TRUTH_TAGS, TX_FRAME, TX_START

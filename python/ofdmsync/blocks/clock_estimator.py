@@ -1,11 +1,12 @@
 """The `clock_estimator` block."""
 
 from ..dsp import checks
-from ..dsp.waveform import Waveform
+from ..dsp.receiver.readings import Readings
+from ..dsp.receiver.records import Record
+from ..dsp.signals.waveform import Waveform
 from ..io.waveform_file import find_waveform
 from .base import Block
-from .messages import Record, symbol
-from .readings import Readings
+from .messages import symbol
 
 
 class clock_estimator(Block):

@@ -3,7 +3,7 @@
 import numpy as np
 import pmt
 
-from ..dsp.corrector import Corrector
+from ..dsp.channel.corrector import Corrector
 from .base import Tag
 from .messages import RX_FREQ, RX_RATE, tag_number
 from .resampling import ResamplingBlock

@@ -4,9 +4,9 @@ import numpy as np
 import pmt
 
 from ..dsp import checks
-from ..dsp.grid import REFINEMENTS
-from ..dsp.synchroniser import Frame, Synchroniser
-from ..dsp.waveform import Waveform
+from ..dsp.detection.synchroniser import Frame, Synchroniser
+from ..dsp.estimators.grid_search import REFINEMENTS
+from ..dsp.signals.waveform import Waveform
 from ..io.waveform_file import find_waveform
 from .base import StreamBlock, Tag, collect_once
 from .messages import ESTIMATE_TAGS, symbol

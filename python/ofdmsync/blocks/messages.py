@@ -1,7 +1,6 @@
 """Tag keys, and the way between Python dicts and PMT."""
 
 import math
-import numbers
 import struct
 from collections.abc import Iterable
 from functools import lru_cache
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 import pmt
 
-Record = dict[str, Any]
+from ..dsp.receiver.records import Record
 
 FRAME_START, CFO_EST, SFO_EST = ESTIMATE_TAGS = "frame_start", "cfo_est", "sfo_est"
 CFO_TRUE, SFO_TRUE, SNR_TRUE = TRUTH_TAGS = "cfo_true", "sfo_true", "snr_true"
@@ -76,16 +75,6 @@ def _from_pmt(value: Any) -> Any:
     return pmt.to_python(value)
 
 
-def number_in(record: Record, key: str, default: float | None = None, low: float = -math.inf) -> float:
-    """Return a message's finite number. Only a deviation may be infinite."""
-    value: Any = record.get(key, default)
-    if type(value) not in (float, int) and (isinstance(value, bool) or not isinstance(value, numbers.Real)):
-        raise ValueError(f"it has no number under {key!r}")
-    if not (float(value) >= low and (abs(float(value)) < 1e19 or key.endswith("_std"))):
-        raise ValueError(f"its {key} is {value}")
-    return float(value)
-
-
 def tag_number(value: Any) -> float:
     """Return a tag's value as a float, or NaN if it is no real number."""
     if pmt.is_real(value) or pmt.is_integer(value):
@@ -100,12 +89,3 @@ def tag_groups(tags: Iterable[Any], keys: tuple[str, ...]) -> list[tuple[int, li
         if tag.name in keys:
             found.setdefault(tag.offset, {})[tag.name] = tag_number(tag.value)
     return [(offset, [values[key] for key in keys]) for offset, values in found.items() if len(values) == len(keys)]
-
-
-def with_units(record: Record, fft_len: int, samp_rate: float | None) -> Record:
-    """Add `sfo_ppm`, and `cfo_hz` if the sample rate is known."""
-    if "sfo" in record:
-        record["sfo_ppm"] = record["sfo"] * 1e6
-    if samp_rate:
-        record["cfo_hz"] = record["cfo"] * samp_rate / fft_len
-    return record

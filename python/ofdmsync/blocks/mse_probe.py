@@ -8,14 +8,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..dsp import checks
-from ..dsp.bounds import mean_bounds
-from ..dsp.channel import exponential_profile
-from ..dsp.scoring import Mark, Pairing, Score
-from ..dsp.waveform import Waveform
+from ..dsp.channel.impairments import exponential_profile
+from ..dsp.estimators.bounds import mean_bounds
+from ..dsp.estimators.scoring import Mark, Pairing, Score
+from ..dsp.receiver.records import Record, number_in
+from ..dsp.signals.waveform import Waveform
 from ..io.mse_table import SharedTable
 from ..io.waveform_file import find_waveform
 from .base import StreamBlock, Tag
-from .messages import CFO_EST, SFO_EST, TRUTH_TAGS, Record, number_in, symbol, tag_groups
+from .messages import CFO_EST, SFO_EST, TRUTH_TAGS, symbol, tag_groups
 
 
 class mse_probe(StreamBlock):

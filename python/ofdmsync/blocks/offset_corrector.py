@@ -5,11 +5,12 @@ from collections import deque
 import numpy as np
 
 from ..dsp import checks
-from ..dsp.corrector import Corrector
-from ..dsp.waveform import Waveform
+from ..dsp.channel.corrector import Corrector
+from ..dsp.receiver.records import Record, number_in
+from ..dsp.signals.waveform import Waveform
 from ..io.waveform_file import find_waveform
 from .base import Tag
-from .messages import FRAME_START, Record, number_in
+from .messages import FRAME_START
 from .resampling import ResamplingBlock
 
 MAX_CFO_STD = 0.02  # subcarriers: an error this large leaks -29 dB between carriers

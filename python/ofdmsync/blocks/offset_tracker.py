@@ -6,12 +6,13 @@ import numpy as np
 import pmt
 
 from ..dsp import checks
-from ..dsp.stream import NO_SAMPLES
-from ..dsp.tracker import DEFAULT_FORGETTING, Lost, Start, Tracked, Tracker
-from ..dsp.waveform import Waveform
+from ..dsp.receiver.records import Record
+from ..dsp.sample_buffer import NO_SAMPLES
+from ..dsp.signals.waveform import Waveform
+from ..dsp.tracking.tracker import DEFAULT_FORGETTING, Lost, Start, Tracked, Tracker
 from ..io.waveform_file import find_waveform
 from .base import StreamBlock, Tag, collect_once
-from .messages import ESTIMATE_TAGS, FRAME_START, Record, symbol, tag_groups
+from .messages import ESTIMATE_TAGS, FRAME_START, symbol, tag_groups
 from .radio_tags import RadioTags
 
 _OUTPUTS = ("tracked", "untracked")

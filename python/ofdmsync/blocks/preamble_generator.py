@@ -6,8 +6,8 @@ import numpy as np
 import pmt
 
 from ..dsp import checks
-from ..dsp.frames import FrameMaker
-from ..dsp.waveform import Waveform
+from ..dsp.signals.frames import FrameMaker
+from ..dsp.signals.waveform import Waveform
 from ..io.waveform_file import find_waveform
 from .base import CHUNK, StreamBlock
 from .messages import STREAM_END, TX_FRAME, TX_START

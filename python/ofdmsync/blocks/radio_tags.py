@@ -5,9 +5,10 @@ from collections import deque
 
 import pmt
 
-from ..dsp.timebase import Timebase
+from ..dsp.clock.timebase import Timebase
+from ..dsp.receiver.records import Record, with_units
 from .base import Tag
-from .messages import RX_FREQ, RX_RATE, RX_TIME, Record, tag_number, with_units
+from .messages import RX_FREQ, RX_RATE, RX_TIME, tag_number
 
 
 class RadioTags:

@@ -3,7 +3,7 @@
 import numpy as np
 import pmt
 
-from ..io.recording import Recording
+from ..io.recordings.recording import Recording
 from .base import StreamBlock
 from .messages import RX_FREQ, RX_TIME
 

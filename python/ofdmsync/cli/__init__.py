@@ -1,1 +1,4 @@
-"""The commands: arguments in, text out."""
+"""The commands, one a file: arguments in, text out.
+
+It may import all the rest, but no command imports another. Heavy libraries load only when a command runs.
+"""

@@ -9,13 +9,13 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ..measure.text import FrameTable, Record, print_readings
 from . import options as shared
-from .report import FrameTable, Record, print_readings
 
 if TYPE_CHECKING:
     from ..flowgraphs.playback import Playback
     from ..flowgraphs.receiver import Settings
-    from ..io.recording import Recording
+    from ..io.recordings.recording import Recording
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -43,8 +43,8 @@ def cause_of_silence(samples: Any, settings: Settings, raw_format: str | None = 
     """Return why the first samples of a stream hold no frame, if they show it."""
     import numpy as np
 
-    from ..dsp.corrector import Corrector
-    from ..io.diagnosis import likely_cause
+    from ..dsp.channel.corrector import Corrector
+    from ..measure.diagnosis import likely_cause
 
     samples = np.concatenate(samples)
     if settings.swap_iq:
@@ -58,15 +58,15 @@ def run(options: argparse.Namespace) -> int:
     from ..blocks.sample_sink import sample_sink
     from ..flowgraphs.playback import Playback
     from ..io.files import check_target
-    from ..io.sigmf_writer import plain
-    from ..io.writer import Writer, sigmf_name
+    from ..io.recordings.sigmf_writer import plain
+    from ..io.recordings.writer import Writer, sigmf_name
 
     recording, waveform = shared.recording_from(options)
     track = options.track or bool(options.plot and shared.has_payload(waveform))
     settings = shared.settings_from(options, waveform, recording.samp_rate, recording.center_freq, track)
     table, plot, writer = FrameTable(track), None, None
     if options.plot:
-        from .plot import Plot
+        from ..measure.frame_plot import Plot
 
         check_target(options.plot, True, recording.paths)
         plot = Plot(options.plot, settings)

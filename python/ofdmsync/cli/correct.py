@@ -11,13 +11,13 @@ import contextlib
 import sys
 from typing import TYPE_CHECKING
 
+from ..measure.text import Record, print_readings
 from . import options as shared
 from .analyze import cause_of_silence, play
-from .report import Record, print_readings
 
 if TYPE_CHECKING:
     from ..flowgraphs.receiver import Settings
-    from ..io.recording import Recording
+    from ..io.recordings.recording import Recording
 
 _STRETCH_SECONDS = 1.0  # a crystal that warms up moves by less than 0.2 ppm in this time
 
@@ -32,9 +32,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _measure(recording: Recording, settings: Settings) -> list[tuple[int, float, float]]:
     """Return (first input sample, cfo, sfo) for each stretch, from the reading at that stretch's end."""
     from ..blocks.offset_corrector import MAX_SFO_STD
-    from ..dsp.clock import ASSUMED_RATE
+    from ..dsp.clock.transmitters import ASSUMED_RATE
     from ..flowgraphs.playback import Playback
-    from ..io.recording import log
+    from ..io.recordings.recording import log
 
     stretch = _STRETCH_SECONDS * (settings.samp_rate or ASSUMED_RATE)
     marks: list[tuple[int, Record]] = []
@@ -68,9 +68,9 @@ def _measure(recording: Recording, settings: Settings) -> list[tuple[int, float,
 
 def run(options: argparse.Namespace) -> int:
     from ..dsp import checks
-    from ..dsp.corrector import correct_stretches
-    from ..io.reader import replayable
-    from ..io.writer import Writer
+    from ..dsp.channel.corrector import correct_stretches
+    from ..io.recordings.reader import replayable
+    from ..io.recordings.writer import Writer
 
     recording, waveform = shared.recording_from(options)
     settings = shared.settings_from(

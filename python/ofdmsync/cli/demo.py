@@ -4,8 +4,8 @@ import argparse
 import dataclasses
 
 from ..dsp.names import METHODS
+from ..measure.text import FrameTable, print_readings
 from . import options as shared
-from .report import FrameTable, print_readings
 
 _PAYLOAD = 100
 

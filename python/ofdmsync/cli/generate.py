@@ -24,12 +24,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> int:
     from ..blocks.sample_sink import sample_sink
-    from ..dsp import wifi
-    from ..dsp.frames import FrameMaker
+    from ..dsp.signals import wifi
+    from ..dsp.signals.frames import FrameMaker
     from ..flowgraphs.runner import Flowgraph
     from ..io.files import check_target, replacing
-    from ..io.recording import Capture
-    from ..io.writer import Writer
+    from ..io.recordings.recording import Capture
+    from ..io.recordings.writer import Writer
 
     waveform = shared.waveform_from(options)
     link, maker = shared.link_from(options, waveform), FrameMaker(waveform, options.gap, 0)

@@ -13,9 +13,9 @@ import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
+from ..measure.text import Record, uncertain
 from . import options as shared
 from .analyze import cause_of_silence
-from .report import Record, uncertain
 
 if TYPE_CHECKING:
     from ..flowgraphs.live import Live
@@ -151,8 +151,8 @@ def _line(summary: Record) -> str:
 def run(options: argparse.Namespace) -> int:
     from ..flowgraphs.live import Live
     from ..flowgraphs.receiver import Receiver
-    from ..io.radios import check_radio, open_radio
-    from ..io.writer import Writer, sigmf_name
+    from ..io.radios.drivers import check_radio, open_radio
+    from ..io.recordings.writer import Writer, sigmf_name
 
     waveform = shared.waveform_from(options)
     check_radio(options.source, options.rate, options.freq, transmit=False, wifi=waveform.wifi_header)

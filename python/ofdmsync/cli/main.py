@@ -10,7 +10,7 @@ import traceback
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from .. import __version__
+from ..version import __version__
 from . import analyze, correct, demo, generate, grc, live, study, transmit
 
 _COMMANDS = (demo, analyze, correct, generate, study, live, transmit, grc)

@@ -8,13 +8,13 @@ import re
 from typing import TYPE_CHECKING, Any
 
 from ..dsp.names import METHODS, MODULATIONS, PRESETS
-from ..io.formats import FORMATS
+from ..io.recordings.formats import FORMATS
 
 if TYPE_CHECKING:
-    from ..dsp.waveform import Waveform
+    from ..dsp.signals.waveform import Waveform
     from ..flowgraphs.loopback import Link
     from ..flowgraphs.receiver import Settings
-    from ..io.recording import Recording
+    from ..io.recordings.recording import Recording
 
 _NUMBER = r"([-+]?(?:\d[\d_]*\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*"
 _PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
@@ -148,8 +148,8 @@ def add_recording(parser: argparse.ArgumentParser, name: str) -> None:
 
 def recording_from(options: argparse.Namespace) -> tuple[Recording, Waveform]:
     """Open the input, with --rate and --freq in place of its own, and choose the waveform."""
-    from ..io.reader import open_recording
-    from ..io.recording import Capture, log
+    from ..io.recordings.reader import open_recording
+    from ..io.recordings.recording import Capture, log
 
     recording = open_recording(options.input, options.format, options.variable)
     if options.rate and recording.samp_rate and not math.isclose(options.rate, recording.samp_rate):

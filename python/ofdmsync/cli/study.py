@@ -8,8 +8,8 @@ import math
 import sys
 from pathlib import Path
 
-from .. import __version__
 from ..dsp.names import METHODS
+from ..version import __version__
 from . import options as shared
 
 _MOST_POINTS = 1000
@@ -26,7 +26,7 @@ def _snrs(text: str) -> tuple[float, ...]:
 
 def _profile(text: str) -> tuple[float, ...] | None:
     from ..dsp import checks
-    from ..dsp.channel import exponential_profile
+    from ..dsp.channel.impairments import exponential_profile
 
     try:
         kind, *numbers = text.split(":")

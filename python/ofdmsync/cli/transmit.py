@@ -21,10 +21,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    from ..dsp.frames import FrameMaker
+    from ..dsp.signals.frames import FrameMaker
     from ..flowgraphs.transmitter import Transmitter
-    from ..io.radios import check_radio, open_radio
-    from ..io.recording import log
+    from ..io.radios.drivers import check_radio, open_radio
+    from ..io.recordings.recording import log
 
     waveform = shared.waveform_from(options)
     check_radio(options.sink, options.rate, options.freq, transmit=True)

@@ -1,1 +1,4 @@
-"""Headless top blocks, each also runnable with `python -m`."""
+"""Headless top blocks, each also runnable with `python -m`.
+
+It imports `blocks` and what lies below.
+"""

@@ -8,12 +8,13 @@ import numpy as np
 from gnuradio import blocks, gr
 
 from ..blocks.base import Tag
-from ..blocks.messages import RX_FREQ, RX_TIME, Record
+from ..blocks.messages import RX_FREQ, RX_TIME
 from ..blocks.radio_tags import RadioTags
 from ..blocks.sample_sink import sample_sink
-from ..io.radios import Radio
-from ..io.recording import Capture
-from ..io.writer import Writer
+from ..dsp.receiver.records import Record
+from ..io.radios.drivers import Radio
+from ..io.recordings.recording import Capture
+from ..io.recordings.writer import Writer
 from .receiver import Receiver, Settings
 
 _NEAR_FULL_SCALE = 0.98

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ..blocks.channel_impairments import channel_impairments
-from ..blocks.messages import Record
 from ..blocks.preamble_generator import preamble_generator
-from ..dsp.waveform import Waveform
+from ..dsp.receiver.records import Record
+from ..dsp.signals.waveform import Waveform
 from .receiver import Receiver, Settings
 
 

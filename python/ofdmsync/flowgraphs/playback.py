@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 
-from ..blocks.messages import Record
 from ..blocks.recording_source import recording_source
-from ..io.diagnosis import check_found
-from ..io.recording import Recording
+from ..dsp.receiver.records import Record
+from ..io.recordings.recording import Recording
+from ..measure.diagnosis import check_found
 from .receiver import Receiver, Settings
 
 

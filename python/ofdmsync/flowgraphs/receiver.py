@@ -9,11 +9,11 @@ from gnuradio import blocks, gr
 
 from ..blocks.down_converter import down_converter
 from ..blocks.joint_ml_sync import joint_ml_sync
-from ..blocks.messages import Record
 from ..blocks.offset_tracker import offset_tracker
-from ..blocks.readings import Readings
-from ..dsp import wifi
-from ..dsp.waveform import Waveform
+from ..dsp.receiver.readings import Readings
+from ..dsp.receiver.records import Record
+from ..dsp.signals import wifi
+from ..dsp.signals.waveform import Waveform
 from ..io.errors import InputError
 from .runner import Flowgraph
 

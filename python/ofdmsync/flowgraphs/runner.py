@@ -10,7 +10,7 @@ from typing import Any
 from gnuradio import gr
 
 from ..blocks.base import Block
-from ..blocks.messages import Record
+from ..dsp.receiver.records import Record
 
 _STOP_SECONDS = 2.0
 

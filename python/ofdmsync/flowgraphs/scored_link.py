@@ -6,8 +6,8 @@ from ..blocks.channel_impairments import channel_impairments
 from ..blocks.joint_ml_sync import joint_ml_sync
 from ..blocks.mse_probe import mse_probe
 from ..blocks.preamble_generator import preamble_generator
-from ..dsp.scoring import Score
-from ..dsp.waveform import Waveform
+from ..dsp.estimators.scoring import Score
+from ..dsp.signals.waveform import Waveform
 from .runner import Flowgraph
 
 

@@ -3,9 +3,9 @@
 from gnuradio import blocks, gr
 
 from ..blocks.preamble_generator import preamble_generator
-from ..dsp.frames import peak_bound
-from ..dsp.waveform import Waveform
-from ..io.radios import Radio
+from ..dsp.signals.frames import peak_bound
+from ..dsp.signals.waveform import Waveform
+from ..io.radios.drivers import Radio
 from .runner import Flowgraph
 
 _HEADROOM = 0.98

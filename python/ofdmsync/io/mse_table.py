@@ -6,7 +6,7 @@ import threading
 import weakref
 from pathlib import Path
 
-from ..dsp.scoring import Score
+from ..dsp.estimators.scoring import Score
 from .files import check_target, replacing
 
 Table = dict[tuple[float, str], Score]

@@ -11,7 +11,7 @@ import yaml
 
 from ..dsp import checks
 from ..dsp.names import PRESETS
-from ..dsp.waveform import Waveform
+from ..dsp.signals.waveform import Waveform
 from .errors import InputError
 from .text import read_text
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ..dsp.channel import Channel
-from ..dsp.estimators import estimate
-from ..dsp.frames import FrameMaker
-from ..dsp.scoring import Score
-from ..dsp.tracker import Start, Tracked, Tracker
+from ..dsp.channel.impairments import Channel
+from ..dsp.estimators.batch import estimate
+from ..dsp.estimators.scoring import Score
+from ..dsp.signals.frames import FrameMaker
+from ..dsp.tracking.tracker import Start, Tracked, Tracker
 from .settings import Study
 
 SNR_DB = 20.0

@@ -6,7 +6,7 @@ import signal
 from collections.abc import Callable, Generator
 from concurrent.futures import ProcessPoolExecutor
 
-from ..dsp.scoring import Score
+from ..dsp.estimators.scoring import Score
 from ..io.mse_table import Table
 from . import convergence, trials
 from .settings import Study

@@ -5,11 +5,11 @@ from functools import lru_cache
 import numpy as np
 import scipy.fft
 
-from ..dsp.bounds import BOUNDS
-from ..dsp.channel import complex_noise
-from ..dsp.estimators import estimate, symbol_windows
-from ..dsp.model import carrier_waves, received_preambles
-from ..dsp.scoring import Score
+from ..dsp.channel.equation_1 import carrier_waves, received_preambles
+from ..dsp.channel.impairments import complex_noise
+from ..dsp.estimators.batch import estimate, symbol_windows
+from ..dsp.estimators.bounds import BOUNDS
+from ..dsp.estimators.scoring import Score
 from .settings import ERROR_TERMS, Study
 
 _waves = lru_cache(maxsize=1)(carrier_waves)

@@ -1,0 +1,133 @@
+"""The detector's first stage, which sees every sample: where does the stream repeat itself at the preamble's lag?
+
+Sums are taken over blocks on a fixed grid and never carried along, so a strong burst, a NaN or the place where the
+input was cut leaves no trace on later windows.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..kernels import simd
+from ..kernels.jit import routine
+from ..kernels.vectors import power
+from ..signals.waveform import Waveform
+
+_CHANCE = 1e-4  # that a window of noise goes on to the second stage
+_SFO_REACH = 2e-4  # with large FFTs, lags are tried out to this SFO
+_TILE = 256  # windows at a time, so that their sums stay in the nearest cache
+_ROUNDING = 1e-5  # below this share of a window's energy, what DC leaves is single-precision rounding
+
+
+class Screen(NamedTuple):
+    hop: int
+    blocks: int  # hops in a window
+    lag: int
+    slips: int  # further lags tried on each side
+    other_lag: int  # one at which the preamble does not repeat
+    threshold: float
+    prefixes_repeat: bool  # at this lag, in the payload
+
+
+def make_screen(waveform: Waveform) -> Screen:
+    size = waveform.fft_len
+    hop = size // 4
+    blocks = waveform.symbol_len // hop
+    spectrum = np.zeros(size)
+    spectrum[waveform.carriers] = np.abs(waveform.training) ** 2
+    repeats = np.abs(np.fft.ifft(spectrum)) / spectrum.mean()
+    other_lag = min(range(size // 2, size // 4, -1), key=lambda lag: max(repeats[lag], 0.2))
+    threshold = 1 - _CHANCE ** (1 / (hop * blocks - 2))
+    if waveform.shared_prefix:
+        # At a lag of N each payload symbol's prefix repeats too. Stay 2.2 deviations above what that gives.
+        prefix = waveform.cp_len / waveform.symbol_len + 2.2 / np.sqrt(2 * hop * blocks)
+        threshold = max(threshold, float(prefix**2))
+    return Screen(
+        hop, blocks, waveform.lag, round(_SFO_REACH * waveform.lag), other_lag, threshold, waveform.shared_prefix
+    )
+
+
+@routine
+def _sums(x: np.ndarray, first: int, count: int, lag: int, out: np.ndarray) -> None:
+    """Write Σa*b, Σa, Σb (each as two reals), Σ|a|² and Σ|b|², where b is `lag` samples after a."""
+    pr = pi = ar = ai = br = bi = ea = eb = np.float32(0)
+    whole = count - count % (simd.WIDTH // 2)
+    for n in range(first, first + whole, simd.WIDTH // 2):
+        part = simd.pair_sums(x, n, n + lag)
+        pr, pi, ar, ai = pr + part[0], pi + part[1], ar + part[2], ai + part[3]
+        br, bi, ea, eb = br + part[4], bi + part[5], ea + part[6], eb + part[7]
+    for n in range(whole, count):
+        a, b = x[np.uint64(first + n)], x[np.uint64(first + lag + n)]
+        pr += a.real * b.real + a.imag * b.imag
+        pi += a.real * b.imag - a.imag * b.real
+        ar, ai, br, bi = ar + a.real, ai + a.imag, br + b.real, bi + b.imag
+        ea += a.real * a.real + a.imag * a.imag
+        eb += b.real * b.real + b.imag * b.imag
+    out[0], out[1], out[2], out[3], out[4], out[5], out[6], out[7] = pr, pi, ar, ai, br, bi, ea, eb
+
+
+@routine
+def _coefficient(sums: np.ndarray, count: int) -> float:
+    """Return the squared correlation coefficient, with each window's mean (the DC offset) taken out."""
+    a, b = complex(sums[2], sums[3]), complex(sums[4], sums[5])
+    ea, eb = sums[6] - power(a) / count, sums[7] - power(b) / count
+    value = power(complex(sums[0], sums[1]) - a.conjugate() * b * (1 / count)) / (ea * eb)
+    return value if ea > _ROUNDING * sums[6] and eb > _ROUNDING * sums[7] and value < 2 else 0.0
+
+
+@routine
+def _is_one_prefix(blocks: np.ndarray, first: int, window: np.ndarray, screen: Screen) -> bool:
+    """Tell whether nearly all of a window's repetition lies in two blocks, as a payload symbol's prefix does."""
+    total = np.sqrt(window[0] ** 2 + window[1] ** 2)
+    best = previous = 0.0
+    for i in range(first, first + screen.blocks):
+        along = (blocks[i, 0] * window[0] + blocks[i, 1] * window[1]) / total
+        best, previous = max(best, along + previous), along
+    # A preamble at 0 dB has a coefficient of 0.44 ± 0.09 on the other blocks, and payload one of 0.1.
+    return total - best < 0.2 * np.sqrt(window[6] * window[7]) * (1 - 2 / screen.blocks) * min(
+        1.0, 4 / np.sqrt(screen.hop)
+    )
+
+
+@routine
+def _screen_tile(
+    x: np.ndarray, first: int, lag: int, screen: Screen, values: np.ndarray, lags: np.ndarray, blocks: np.ndarray
+) -> None:
+    window = blocks[-1]
+    for i in range(len(values) + screen.blocks - 1):
+        _sums(x, first + i * screen.hop, screen.hop, lag, blocks[i])
+    for i in range(len(values)):
+        s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = 0.0
+        for block in range(i, i + screen.blocks):
+            row = blocks[np.uint64(block)]
+            s0, s1, s2, s3 = s0 + row[0], s1 + row[1], s2 + row[2], s3 + row[3]
+            s4, s5, s6, s7 = s4 + row[4], s5 + row[5], s6 + row[6], s7 + row[7]
+        window[0], window[1], window[2], window[3] = s0, s1, s2, s3
+        window[4], window[5], window[6], window[7] = s4, s5, s6, s7
+        value = _coefficient(window, screen.hop * screen.blocks)
+        if screen.prefixes_repeat and screen.threshold < value < 0.3 and _is_one_prefix(blocks, i, window, screen):
+            continue
+        if value > values[i]:
+            values[i], lags[i] = value, lag
+
+
+@routine
+def repetition(x: np.ndarray, first: int, count: int, screen: Screen) -> tuple[np.ndarray, np.ndarray]:
+    """Return the coefficient, and the lag that gave it, for `count` windows a hop apart from sample `first`."""
+    values, lags, blocks = np.zeros(count), np.zeros(count, np.int64), np.empty((_TILE + screen.blocks, 8))
+    for i in range(0, count, _TILE):
+        for lag in range(screen.lag - screen.slips, screen.lag + screen.slips + 1):
+            _screen_tile(x, first + i * screen.hop, lag, screen, values[i : i + _TILE], lags[i : i + _TILE], blocks)
+    return values, lags
+
+
+@routine
+def is_steady(x: np.ndarray, first: int, value: float, screen: Screen, work: np.ndarray) -> bool:
+    """Tell whether the window repeats at another lag too, as a tone, settling DC and Wi-Fi's short symbols do."""
+    count = screen.hop * screen.blocks
+    if value > 0.9:  # a strong tone gets here at every hop, and shows itself in a few samples
+        _sums(x, first + (count - 16) // 2, 16, screen.other_lag, work)
+        if _coefficient(work, 16) > 0.9:
+            return True
+    _sums(x, first, count, screen.other_lag, work)
+    return _coefficient(work, count) > 0.5 * value

@@ -1,0 +1,104 @@
+"""The paper's cost (11), minimised without a grid.
+
+With z(k) = R1(k)·R0*(k), the cost is a constant less 2·Re Σ z(k)·e^(−j(α + βk)), where α = a·ε(1 + η), β = a·η and
+a = 2π·lag/N. So β maximises |Σ z(k)·e^(−jβk)|, and α is that sum's angle.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..checks import MAX_SFO
+from ..kernels.jit import routine
+from ..kernels.vectors import angle_of, power, ramp
+
+
+class Fit(NamedTuple):
+    """R1(k) ≈ R0(k)·e^(j(phase + slope·k)), and how well that is known."""
+
+    phase: float
+    slope: float
+    centre: float  # the carrier at which the phase's error is independent of the slope's
+    centre_var: float  # of the phase at that carrier
+    slope_var: float
+    noise: float  # power on one carrier of one symbol
+    signal: float  # power on all carriers of one symbol
+
+
+@routine
+def _moments(z: np.ndarray, carriers: np.ndarray, slope: float, turn: np.ndarray) -> tuple[complex, complex, complex]:
+    ramp(carriers, turn, 0.0, slope)
+    s0 = s1 = s2 = 0j
+    for i in range(len(z)):
+        term, k = z[i] * turn[i], float(carriers[i])
+        s0 += term
+        s1 += complex(k * term.real, k * term.imag)
+        s2 += complex(k * k * term.real, k * k * term.imag)
+    return s0, s1, s2
+
+
+@routine
+def climb(
+    z: np.ndarray, carriers: np.ndarray, slope: float, turn: np.ndarray
+) -> tuple[float, complex, complex, complex]:
+    """Go from `slope` to the nearest maximum of |Σ z·e^(−j·slope·k)|. Return it and Σ kⁿ·z·e^(…) there, n = 0, 1, 2."""
+    longest = 2.0 / (carriers[-1] - carriers[0])  # a third of the way to the peak's first null
+    s0, s1, s2 = _moments(z, carriers, slope, turn)
+    reach = longest
+    for _ in range(60):
+        gradient, curvature = (s0.conjugate() * s1).imag, (s0.conjugate() * s2).real - power(s1)
+        step = gradient / curvature if curvature > 0 else np.sign(gradient) * reach
+        step = min(max(step, -reach), reach)
+        if not abs(step) > 1e-3 * longest:
+            # The sums' own Taylor series carries them over the last step, with an error below 1e-9.
+            step = step if curvature > 0 else 0.0
+            return slope + step, s0 - 1j * step * s1 - step * step / 2 * s2, s1 - 1j * step * s2, s2
+        t0, t1, t2 = _moments(z, carriers, slope + step, turn)
+        if power(t0) >= power(s0):
+            slope, s0, s1, s2 = slope + step, t0, t1, t2
+        else:
+            reach = abs(step) / 2
+    return slope, s0, s1, s2
+
+
+@routine
+def fit(r0: np.ndarray, r1: np.ndarray, carriers: np.ndarray, scale: float, spent: float, work: np.ndarray) -> Fit:
+    """Minimise (11). `scale` is a; `spent` counts noise dimensions already removed; `work` is 2 × K scratch."""
+    z, turn, count = work[0], work[1], len(carriers)
+    energy = 0.0
+    for i in range(count):
+        z[i] = r1[i] * r0[i].conjugate()
+        energy += power(r0[i]) + power(r1[i])
+    # Large FFTs have several maxima within the supported SFOs, so start from the best point of a coarse scan.
+    spacing = 2.0 / (carriers[-1] - carriers[0])
+    points = int(scale * MAX_SFO / spacing + 0.5)
+    slope, best = 0.0, 0.0
+    if points:
+        for point in range(-points, points + 1):
+            height = power(_moments(z, carriers, point * spacing, turn)[0])
+            if height > best:
+                slope, best = point * spacing, height
+    slope, s0, s1, s2 = climb(z, carriers, slope, turn)
+
+    total = np.sqrt(power(s0))
+    noise = max(energy - 2 * total, 1e-14 * energy) / (2 * max(count - 1 - spent, 1.0))
+    centre = (s0.conjugate() * s1).real / (total * total)
+    curvature = (s0.conjugate() * s2).real / total - centre * centre * total
+    spread = 0.0
+    for i in range(count):
+        spread += (carriers[i] - centre) ** 2
+    # Sandwich variances: the noise²/2 terms are the noise × noise products, which matter below 10 dB.
+    centre_var = noise * (total + noise * count / 2) / (total * total)
+    slope_var = noise * (abs(curvature) + noise * spread / 2) / (curvature * curvature)
+    return Fit(angle_of(s0), slope, centre, centre_var, slope_var, noise, total)
+
+
+@routine
+def offsets(found: Fit, scale: float, removed: float, fft_len: int, out: np.ndarray) -> None:
+    """Write cfo, sfo, their deviations and the SNR in dB to `out`. `removed` is the CFO taken out before the fit."""
+    sfo = found.slope / scale
+    cfo = (removed + found.phase / scale) / (1 + sfo)
+    out[0], out[1] = cfo, sfo
+    out[2] = np.sqrt(found.centre_var + (found.centre + cfo) ** 2 * found.slope_var) / scale
+    out[3] = np.sqrt(found.slope_var) / scale
+    out[4] = 10 * np.log10(found.signal / (fft_len * found.noise))

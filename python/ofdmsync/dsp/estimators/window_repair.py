@@ -1,0 +1,73 @@
+"""Remove a receiver's DC offset and an interfering tone from the two training symbols, and notice broken ones.
+
+A spur is projected out of both windows alike. The second window stays a turned copy of the first, so the estimate
+loses one carrier's worth of signal and gains no bias.
+"""
+
+import numpy as np
+
+from ..kernels.jit import routine
+from ..kernels.vectors import Plan, angle_of, derotate, fft, inner, phasor, power
+
+_TONE_CHANCE = 1e-4  # that noise is taken for a tone, which does no harm
+
+
+@routine
+def remove_mean(window: np.ndarray) -> None:
+    total = 0j
+    for value in window:
+        total += value
+    total *= 1 / len(window)
+    for i in range(len(window)):
+        window[i] -= total
+
+
+@routine
+def difference(a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
+    """Write what is left of `b` when `a`, turned into phase, is taken from it: all that does not repeat."""
+    turn = phasor(angle_of(inner(a, b)))
+    for i in range(len(a)):
+        out[i] = b[i] - a[i] * turn
+
+
+@routine
+def remove_tone(a: np.ndarray, b: np.ndarray, plan: Plan, work: np.ndarray) -> float:
+    """Project the strongest tone out of both windows. Return its frequency in subcarriers, or NaN if there is none."""
+    size, rest, spectrum = len(a), work[0], work[1]
+    difference(a, b, rest)
+    fft(rest, spectrum, plan)
+    peak = 0
+    for i in range(size):
+        if power(spectrum[i]) > power(spectrum[peak]):
+            peak = i
+    if not power(spectrum[peak]) > inner(rest, rest).real * size * (1 - (_TONE_CHANCE / size) ** (1 / (size - 1))):
+        return np.nan
+    below, above = spectrum[peak - 1], spectrum[(peak + 1) % size]
+    curve = 2 * spectrum[peak] - below - above
+    frequency = peak + ((below - above) * curve.conjugate()).real / power(curve)  # Jacobsen's interpolation
+    for i in range(size):
+        rest[i] = 1
+    derotate(rest, rest, -frequency, 0.0)
+    remove_mean(rest)
+    norm = 1 / (inner(rest, rest).real + 1e-9)
+    in_a, in_b = inner(rest, a) * norm, inner(rest, b) * norm
+    for i in range(size):
+        a[i] -= in_a * rest[i]
+        b[i] -= in_b * rest[i]
+    return frequency
+
+
+@routine
+def is_broken(a: np.ndarray, b: np.ndarray, rest: np.ndarray) -> bool:
+    """Tell whether the symbols repeat in one part of the window and not in another, as after dropped samples."""
+    difference(a, b, rest)
+    quarter = len(a) // 4
+    least, most = np.inf, 0.0
+    for part in range(4):
+        energy = 0.0
+        for i in range(part * quarter, (part + 1) * quarter):
+            energy += power(rest[i])
+        least, most = min(least, energy), max(most, energy)
+    # The log of a quarter's noise energy has a deviation of 1/√quarter; two quarters differ by 5.7 of their joint
+    # deviation about once in 10^6 frames. The second test spares clean frames with a little ringing at an edge.
+    return most > least * np.exp(5.7 * np.sqrt(2 / quarter)) and most > 0.15 * inner(a, a).real / 4

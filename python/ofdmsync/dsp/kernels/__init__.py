@@ -1,0 +1,4 @@
+"""All that knows about Numba and LLVM: the decorators, the FFT and vector arithmetic.
+
+It knows nothing of radio, and imports nothing else of ours.
+"""

@@ -1,0 +1,161 @@
+"""One frozen description of an OFDM frame, shared by transmitter, estimators and tracker."""
+
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from ..names import MODULATIONS, PRESETS
+
+MAX_PAYLOAD_SYMBOLS = 100_000
+
+# Quadrant numbers of the QPSK training sequences, found by a search for a low peak-to-average ratio among sequences
+# in which no frequency shift looks like a delay; `qpsk64`'s also has time-domain bounds below the average sequence's.
+# Released presets never change.
+_QPSK64 = "0123111101023021200301022102022213303011213212100112"
+_QPSK64_SDR = "1033333320211332123333101013020013230133103110233110"
+# The signs of IEEE 802.11's long training sequence on carriers -26 to 26, without DC.
+_WIFI_LONG = "++--++-+-++++++--++-+-++++" + "+--++-+-+-----++--+-+-++++"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Waveform:
+    """Two identical training symbols, and the payload that may follow them.
+
+    Args:
+        fft_len: N, from 16 to 8192.
+        cp_len: Ng, the cyclic prefix in samples.
+        carriers: the used subcarriers, from -N/2 to N/2 - 1. They are stored sorted.
+        training: a complex value a carrier. By default a fixed pseudo-random QPSK sequence.
+        pilot_carriers: the carriers that hold pilots in the payload.
+        pilot_symbols: a value a pilot (default 1), multiplied in each symbol by 802.11's polarity sequence.
+        payload_symbols: OFDM symbols after the preamble.
+        modulation: of the payload: bpsk, qpsk, 16qam or 64qam.
+        shared_prefix: one prefix of 2·Ng before both training symbols, as in Wi-Fi, rather than one each.
+        wifi_header: short training symbols come first, and a SIGNAL field gives length and modulation.
+        name: a label, which takes no part in comparisons.
+    """
+
+    fft_len: int
+    cp_len: int
+    carriers: Any
+    training: Any = None
+    pilot_carriers: Any = ()
+    pilot_symbols: Any = None
+    payload_symbols: int = 0
+    modulation: str = "qpsk"
+    shared_prefix: bool = False
+    wifi_header: bool = False
+    name: str = field(default="custom", compare=False)
+
+    def __post_init__(self) -> None:
+        size = checks.integer("fft_len", self.fft_len, 16, 8192)
+        carriers, training = _sorted_pair("carriers", self.carriers, "training", self.training, size)
+        if len(carriers) < 4:
+            raise ValueError(f"carriers must list at least 4 subcarriers, not {len(carriers)}")
+        if self.training is None:
+            # Raw PCG64 output is the one NumPy stream that is promised never to change.
+            training = _qpsk(np.random.PCG64(0).random_raw(len(carriers)) % np.uint64(4))
+        pilots, values = _sorted_pair("pilot_carriers", self.pilot_carriers, "pilot_symbols", self.pilot_symbols, size)
+        if not np.isin(pilots, carriers).all() or len(pilots) == len(carriers):
+            raise ValueError("pilot_carriers must be among the carriers, and leave at least one for data")
+        for flag in ("shared_prefix", "wifi_header"):
+            if not isinstance(getattr(self, flag), bool):
+                raise ValueError(f"{flag} must be true or false, not {getattr(self, flag)!r}")
+        if self.wifi_header and (size, len(carriers), len(pilots)) != (64, 52, 4):
+            raise ValueError("wifi_header needs an fft_len of 64, 52 carriers and 4 pilot_carriers")
+        checked = {
+            "fft_len": size,
+            "cp_len": checks.integer("cp_len", self.cp_len, 0, size // 2 if self.shared_prefix else size),
+            "carriers": carriers,
+            "training": training,
+            "pilot_carriers": pilots,
+            "pilot_symbols": values,
+            "payload_symbols": checks.integer("payload_symbols", self.payload_symbols, 0, MAX_PAYLOAD_SYMBOLS),
+            "modulation": checks.choice("modulation", self.modulation, MODULATIONS),
+        }
+        for key, value in checked.items():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+            object.__setattr__(self, key, value)
+
+    @classmethod
+    def preset(cls, name: str) -> "Waveform":
+        """Return `qpsk64` (the paper's), `qpsk64-sdr` (for real radios) or `wifi` (the 802.11 legacy preamble)."""
+        checks.choice("waveform preset", name, PRESETS)
+        if name == "qpsk64":
+            return cls(64, 16, range(-26, 26), _qpsk([int(digit) for digit in _QPSK64]), name=name)
+        carriers = [k for k in range(-26, 27) if k]
+        pilots = (-21, -7, 7, 21), (1, 1, 1, -1)
+        if name == "qpsk64-sdr":
+            training = _qpsk([int(digit) for digit in _QPSK64_SDR])
+            return cls(64, 16, carriers, training, *pilots, payload_symbols=10, name=name)
+        signs = [1 if sign == "+" else -1 for sign in _WIFI_LONG]
+        return cls(64, 16, carriers, signs, *pilots, shared_prefix=True, wifi_header=True, name=name)
+
+    def with_payload(self, payload_symbols: int | None = None, modulation: str | None = None) -> "Waveform":
+        """Return the same preamble with another payload. None keeps what this waveform has."""
+        count = self.payload_symbols if payload_symbols is None else payload_symbols
+        return replace(self, payload_symbols=count, modulation=modulation or self.modulation)
+
+    @property
+    def symbol_len(self) -> int:
+        """Samples in a payload symbol, prefix included."""
+        return self.fft_len + self.cp_len
+
+    @property
+    def guard_len(self) -> int:
+        """Samples of prefix before `start`."""
+        return 2 * self.cp_len if self.shared_prefix else self.cp_len
+
+    @property
+    def lag(self) -> int:
+        """Samples from the first training symbol to the second."""
+        return self.fft_len if self.shared_prefix else self.symbol_len
+
+    @property
+    def preamble_len(self) -> int:
+        """Samples in both training symbols and their prefixes: the columns that `estimate` takes."""
+        return 2 * self.symbol_len
+
+    @cached_property
+    def _key(self) -> tuple:
+        values = (getattr(self, item.name) for item in fields(self) if item.compare)
+        return tuple(value.tobytes() if isinstance(value, np.ndarray) else value for value in values)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Waveform) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __repr__(self) -> str:
+        return f"<Waveform {self.name}: fft_len={self.fft_len}, cp_len={self.cp_len}, {len(self.carriers)} carriers>"
+
+
+def as_waveform(waveform: Waveform | str) -> Waveform:
+    """Accept a preset's name wherever a Waveform is wanted."""
+    return waveform if isinstance(waveform, Waveform) else Waveform.preset(waveform)
+
+
+def _qpsk(quadrants: Any) -> np.ndarray:
+    return np.array([1 + 1j, -1 + 1j, -1 - 1j, 1 - 1j])[np.asarray(quadrants, int)] / np.sqrt(2)
+
+
+def _sorted_pair(name: str, indices: Any, values_name: str, values: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Check carrier numbers and their values (ones by default), and sort both by carrier."""
+    numbers = checks.vector(name, indices)
+    low, high = -(size // 2), (size - 1) // 2
+    if np.any(numbers != np.round(numbers.real)) or np.any((numbers.real < low) | (numbers.real > high)):
+        raise ValueError(f"{name} must be whole numbers from {low} to {high}, with 0 at DC")
+    carriers, order = np.unique(numbers.real.astype(np.int64), return_index=True)
+    if len(carriers) != len(numbers):
+        raise ValueError(f"{name} lists a carrier twice")
+    symbols = np.ones(len(carriers), complex) if values is None else checks.vector(values_name, values)
+    if len(symbols) != len(carriers):
+        raise ValueError(f"{values_name} has {len(symbols)} values for {len(carriers)} {name}: give one each")
+    if np.any(symbols == 0):
+        raise ValueError(f"{values_name} holds a zero: leave unused subcarriers out of {name}")
+    return carriers, symbols[order]

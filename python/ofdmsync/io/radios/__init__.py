@@ -1,0 +1,4 @@
+"""Open radios through their stock GNU Radio blocks, at a rate that they can make.
+
+It imports `dsp` and the rest of `io`.
+"""

@@ -1,0 +1,109 @@
+"""A recording, whatever its format: complex samples in pieces of bounded size, and what is known about them."""
+
+import logging
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+
+from ..errors import InputError
+
+log = logging.getLogger("ofdmsync")
+
+PIECE = 1 << 16
+HEAD_SAMPLES = 1 << 20  # kept, to find out why no frame was found
+
+
+class Capture(NamedTuple):
+    start: int
+    frequency: float | None = None
+    time: float | None = None
+
+
+@dataclass
+class Recording:
+    name: str
+    read: Callable[[], Iterator[np.ndarray]]
+    length: int | None = None
+    samp_rate: float | None = None
+    captures: list[Capture] = field(default_factory=list)
+    paths: list[Path] = field(default_factory=list)
+    metadata: dict[str, Any] = field(default_factory=dict)  # SigMF's
+    raw_format: str | None = None  # where the file itself does not say
+    once: bool = False  # a pipe cannot be opened again
+    head: list[np.ndarray] = field(default_factory=list)
+
+    @property
+    def center_freq(self) -> float | None:
+        return self.captures[0].frequency if self.captures else None
+
+    def pieces(self) -> Iterator[np.ndarray]:
+        """Yield the samples as complex64. Integers are scaled to ±1."""
+        count, self.head = 0, []
+        try:
+            for piece in self.read():
+                if count < HEAD_SAMPLES:
+                    self.head.append(piece)
+                count += len(piece)
+                yield piece
+        except InputError:
+            raise
+        except Exception as error:  # the disk's, or one of a decompressor's many
+            raise InputError(f"{self.name} is damaged after {count} samples ({error})") from None
+        if not count:
+            raise InputError(f"{self.name} holds no samples")
+
+
+def _level(dtype: np.dtype) -> tuple[float, float]:
+    """Return the value that stands for zero, and the distance from it that stands for one."""
+    if dtype.kind == "f":
+        return 0.0, 1.0
+    half = 2.0 ** (8 * dtype.itemsize - 1)
+    return (half - 0.5 if dtype.kind == "u" else 0.0), half
+
+
+def to_complex(values: np.ndarray) -> np.ndarray:
+    """Turn interleaved I and Q of any number type into complex64."""
+    zero, full = _level(values.dtype)
+    with np.errstate(all="ignore"):
+        if values.dtype.kind == "f":
+            return np.ascontiguousarray(values, np.float32).view(np.complex64)
+        wide: Any = np.float32 if values.dtype.itemsize < 4 else np.float64
+        scaled = (values.astype(wide) - wide(zero)) * wide(1 / full)
+        return np.ascontiguousarray(scaled, np.float32).view(np.complex64)
+
+
+def from_complex(samples: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, int]:
+    """Return interleaved I and Q of a number type, and how many of them had to be clipped."""
+    values = np.ascontiguousarray(samples, np.complex64).view(np.float32)
+    if dtype.kind == "f":
+        return values.astype(dtype, copy=False), 0
+    zero, full = _level(dtype)
+    scaled, limits = np.rint(np.nan_to_num(values) * full + zero), np.iinfo(dtype)
+    clipped = np.clip(scaled, limits.min, limits.max)
+    return clipped.astype(dtype), int(np.sum(clipped != scaled))
+
+
+def read_blocks(stream: IO[bytes], name: str, width: int, size: int | None = None) -> Iterator[bytes]:
+    """Yield whole samples of `width` bytes as they come in, until `size` bytes or the stream's end."""
+    read, rest, left = getattr(stream, "read1", stream.read), b"", size
+    while left is None or left > 0:
+        data = read(PIECE * width if left is None else min(left, PIECE * width))
+        if not data:
+            if left:
+                log.warning("%s ends %d bytes before its header says: it was cut off", name, left)
+            break
+        left = None if left is None else left - len(data)
+        data = rest + data
+        whole = len(data) - len(data) % width
+        rest = data[whole:]
+        yield data[:whole]
+    if rest:
+        log.warning("%s: the last sample is cut off (%d of its %d bytes) and is left out", name, len(rest), width)
+
+
+def read_interleaved(stream: IO[bytes], name: str, dtype: np.dtype, size: int | None = None) -> Iterator[np.ndarray]:
+    for data in read_blocks(stream, name, 2 * dtype.itemsize, size):
+        yield to_complex(np.frombuffer(data, dtype))

@@ -1,0 +1,90 @@
+"""Write SigMF metadata, with a frame's estimates as an annotation in the `ofdmsync` namespace."""
+
+import heapq
+import json
+import math
+import tempfile
+import warnings
+from collections.abc import Iterator
+from datetime import datetime, timezone
+from pathlib import Path
+from typing import Any
+
+from ...version import __version__
+from ..files import replacing
+from .recording import Capture, log
+from .sigmf_reader import MAX_META_BYTES, library
+
+_EXTENSION = {"name": "ofdmsync", "version": "1.0.0", "optional": True}
+# These describe the bytes of the file that the metadata came from.
+_LAYOUT_KEYS = ("core:sha512", "core:dataset", "core:trailing_bytes", "core:header_bytes", "core:metadata_only")
+_START = "core:sample_start"
+
+
+def plain(record: dict[str, Any]) -> dict[str, Any]:
+    """Return a record for strict JSON, which has null but no infinity."""
+    return {
+        key: None if isinstance(value, float) and not math.isfinite(value) else value for key, value in record.items()
+    }
+
+
+def _kept(section: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in section.items() if key not in _LAYOUT_KEYS}
+
+
+class Metadata:
+    """Collects a recording's metadata. Annotations wait on disk, so memory stays flat. `inherited` is kept."""
+
+    def __init__(self, samp_rate: float | None, inherited: dict[str, Any] | None = None) -> None:
+        self._sigmf = library()
+        inherited = inherited or {}
+        self.info = {"core:recorder": f"gr-ofdmsync {__version__}", **_kept(inherited.get("global", {}))}
+        self.info["core:datatype"] = "cf32_le"
+        if samp_rate:
+            self.info["core:sample_rate"] = samp_rate
+        declared = self.info.get("core:extensions")
+        others = [each for each in declared if each != _EXTENSION] if isinstance(declared, list) else []
+        self.info["core:extensions"] = [*others, _EXTENSION]
+        self.captures = {each[_START]: _kept(each) for each in inherited.get("captures", [])}
+        offset = self.info.get("core:offset", 0)
+        self._origin = offset if min(self.captures, default=0) >= offset else 0
+        notes = (each for each in inherited.get("annotations", []) if isinstance(each, dict) and _START in each)
+        self._inherited = sorted((each for each in notes if "ofdmsync:cfo" not in each), key=lambda each: each[_START])
+        self._notes = tempfile.TemporaryFile("w+")  # noqa: SIM115 (lives as long as this object)
+        self._room = MAX_META_BYTES - (1 << 20) - len(json.dumps(inherited))
+
+    def add_capture(self, capture: Capture) -> None:
+        entry = self.captures.setdefault(capture.start + self._origin, {_START: capture.start + self._origin})
+        if capture.frequency is not None:
+            entry["core:frequency"] = capture.frequency
+        if capture.time is not None and "core:datetime" not in entry:
+            entry["core:datetime"] = f"{datetime.fromtimestamp(capture.time, timezone.utc):%Y-%m-%dT%H:%M:%S.%f}Z"
+
+    def annotate(self, first: int, count: int, label: str, record: dict[str, Any]) -> None:
+        """Add a frame. They must come in order."""
+        if self._room < 0:
+            return
+        note = {_START: max(0, first) + self._origin, "core:sample_count": count, "core:label": label}
+        line = json.dumps(note | {f"ofdmsync:{key}": value for key, value in plain(record).items()})
+        self._room -= len(line) + 6
+        self._notes.write(line + "\n")
+        if self._room < 0:
+            log.warning(
+                "the metadata has reached %d MiB: later frames are not annotated; use --json", MAX_META_BYTES >> 20
+            )
+
+    def _annotations(self) -> Iterator[dict[str, Any]]:
+        self._notes.seek(0)
+        return heapq.merge(self._inherited, map(json.loads, self._notes), key=lambda each: each[_START])
+
+    def write(self, path: Path) -> None:
+        captures = [self.captures[start] for start in sorted(self.captures)] or [{_START: 0}]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            file = self._sigmf.SigMFFile({"global": self.info, "captures": captures, "annotations": []})
+        head = json.dumps({"global": file.get_global_info(), "captures": file.get_captures()}, indent=2)
+        with replacing(path) as scratch, scratch.open("w") as stream:
+            stream.write(head[:-2] + ',\n  "annotations": [')
+            for number, note in enumerate(self._annotations()):
+                stream.write(f"{',' if number else ''}\n    {json.dumps(note)}")
+            stream.write("\n  ]\n}\n")

@@ -1,0 +1,92 @@
+"""Two-channel WAV and RF64 files. Neither `wave` nor SciPy streams floats or reads past an unfinished header."""
+
+import struct
+from collections.abc import Iterator
+from typing import IO
+
+import numpy as np
+
+from ..errors import InputError
+from .recording import Recording, log, read_blocks, read_interleaved, to_complex
+
+_PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
+_TYPES = {
+    (_PCM, 8): "u1",
+    (_PCM, 16): "<i2",
+    (_PCM, 24): "",
+    (_PCM, 32): "<i4",
+    (_FLOAT, 32): "<f4",
+    (_FLOAT, 64): "<f8",
+}
+_MAX_HEADER = 16 << 20
+
+
+def _chunks(stream: IO[bytes], name: str) -> tuple[dict[bytes, bytes], int, int]:
+    """Read up to the samples. Return the chunks before them, their stated size and their place in the file."""
+    riff = stream.read(12)
+    if riff[:4] not in (b"RIFF", b"RF64", b"BW64") or riff[8:] != b"WAVE":
+        raise InputError(f"{name} is not a WAV file: if it holds raw samples, give --format")
+    chunks: dict[bytes, bytes] = {}
+    place = 12
+    while len(head := stream.read(8)) == 8:
+        kind, size = struct.unpack("<4sI", head)
+        place += 8
+        if kind == b"data":
+            if len(chunks.get(b"ds64", b"")) >= 16:
+                size = struct.unpack_from("<Q", chunks[b"ds64"], 8)[0]
+            return chunks, size, place
+        place += size + size % 2
+        if place > _MAX_HEADER:
+            break
+        chunks[kind] = stream.read(size + size % 2)
+    raise InputError(f"{name} is damaged: its WAV header leads to no data chunk within {_MAX_HEADER >> 20} MiB")
+
+
+def _read_24(stream: IO[bytes], name: str, size: int | None) -> Iterator[np.ndarray]:
+    for data in read_blocks(stream, name, 6, size):
+        wide = np.zeros((len(data) // 3, 4), np.uint8)
+        wide[:, 1:] = np.frombuffer(data, np.uint8).reshape(-1, 3)
+        yield to_complex(wide.view("<i4").ravel())
+
+
+def _chunk_follows(stream: IO[bytes], end: int, file_size: int) -> bool:
+    """Tell whether the file ends at `end` or goes on with another chunk, rather than with more samples."""
+    place = stream.tell()
+    stream.seek(end + end % 2)
+    head = stream.read(8)
+    stream.seek(place)
+    named = len(head) == 8 and all(32 <= letter < 127 for letter in head[:4])
+    return (
+        len(head) < 8
+        or head[:3] in (b"ID3", b"TAG")
+        or (named and end + int.from_bytes(head[4:], "little") < file_size)
+    )
+
+
+def open_wav(stream: IO[bytes], name: str, file_size: int | None) -> Recording:
+    chunks, stated, place = _chunks(stream, name)
+    header = chunks.get(b"fmt ", b"")
+    if len(header) < 16:
+        raise InputError(f"{name} is damaged: it has no format chunk before its samples")
+    code, channels, rate, _, _, bits = struct.unpack_from("<HHIIHH", header)
+    if code == _EXTENSIBLE and len(header) >= 26:
+        code = struct.unpack_from("<H", header, 24)[0]
+    if channels != 2:
+        kind = "one channel, so it is real-valued" if channels == 1 else f"{channels} channels"
+        raise InputError(f"{name} has {kind}: record I and Q as two channels")
+    if (code, bits) not in _TYPES:
+        raise InputError(f"{name} has WAV format {code} with {bits} bits: save it as 8, 16, 24 or 32-bit PCM, or float")
+    # A recorder that was stopped, or that writes to a pipe, leaves zero, a huge number or an old one as the size.
+    size: int | None = stated
+    if file_size is None:
+        size = stated if 0 < stated < 0x7FFF0000 else None
+    elif place + stated > file_size or not _chunk_follows(stream, place + stated, file_size):
+        log.warning("%s has an unfinished WAV header: reading to the end of the file", name)
+        size = file_size - place
+    dtype = _TYPES[code, bits]
+    return Recording(
+        name,
+        lambda: read_interleaved(stream, name, np.dtype(dtype), size) if dtype else _read_24(stream, name, size),
+        None if size is None else size // (bits // 4),
+        float(rate) or None,
+    )

@@ -1,0 +1,185 @@
+"""`live` and `transmit` through the real drivers, against test devices, in a network with loopback alone."""
+
+import contextlib
+import json
+import signal
+import sys
+
+import numpy as np
+import pytest
+import savers
+import scipy.signal
+import sigmf
+from harness import PROGRAM, ROOT, SDR, SECONDS, column, execute, find, running, shown, succeed
+from oracle import noise
+
+TUNING = ("--freq", "915MHz", "--rate", "1.024M")
+DRIVERS = ["soapy", "uhd"]
+
+
+def summaries(out):
+    return [json.loads(line) for line in out.splitlines()]
+
+
+def check_reading(summary):
+    assert shown("live error, Hz", abs(summary["cfo_hz"] - 27e3)) < 50
+    assert shown("live error, ppm", abs(summary["sfo_ppm"] - 30)) < 0.5
+
+
+def recorded(path):
+    recording = sigmf.sigmffile.fromfile(path.with_suffix(".sigmf-meta"))
+    recording.validate()
+    return recording
+
+
+@pytest.fixture
+def rtl_tcp(isolated, tmp_path):
+    """Start a server. Return the command that listens to it, and the server's process."""
+    with contextlib.ExitStack() as stack:
+
+        def start(samples, *manner):
+            path = savers.raw(tmp_path / "air.cu8", np.clip(samples.view(float), -1, 1).view(complex), "u1")
+            script = ROOT / "tests/io/radios/rtl_tcp_server.py"
+            server = stack.enter_context(running(*isolated, sys.executable, script, path, *manner))
+            source = f"rtl_tcp:127.0.0.1:{int(server.stdout.readline())}"
+            return [*isolated, *PROGRAM, "live", "--source", source, *TUNING], server
+
+        yield start
+
+
+@pytest.fixture
+def device(isolated, soapy_module, tmp_path):
+    """Run `live` on the test device, through gr-soapy or gr-uhd."""
+
+    def listen(driver, samples, arguments, *options):
+        source = f"{driver}:driver=ofdmtest,file={savers.raw(tmp_path / 'air.cf32', samples, '<f4')}{arguments}"
+        return execute(*isolated, *PROGRAM, "live", "--source", source, "--json", *options, env=soapy_module)
+
+    return listen
+
+
+@pytest.mark.parametrize("manner", [[], ["split"]])
+def test_rtl_tcp_reads_both_offsets_in_two_seconds(rtl_tcp, air, manner):
+    command, server = rtl_tcp(air, "stall", *manner)
+    last = execute(*command, "--gain", "20.7", "--duration", 2, "--json").records[-1]
+    check_reading(last)
+    assert last["seconds"] == 2 and last["frames_per_second"] == pytest.approx(1024, abs=1)
+    assert last["ppm_correction"] == -last["sfo_ppm"] and last["snr_db"] == pytest.approx(18.4, abs=1)
+    commands = server.communicate(timeout=SECONDS)[0].splitlines()
+    assert {"1 915000000", "2 1024000", "3 1", "4 207"} <= set(commands)  # frequency, rate, manual gain, gain
+
+
+@pytest.mark.parametrize(("ending", "word"), [("stall", "stalled"), ("close", "was lost")])
+def test_a_broken_connection_is_named_and_the_recording_stays_whole(rtl_tcp, air, tmp_path, ending, word):
+    command, _ = rtl_tcp(air[:500_000], ending)
+    outcome = execute(*command, "--timeout", 3, "--record", tmp_path / "run")
+    outcome.refused(word, "start again")
+    assert "CFO +2700" in outcome.out or "CFO +2699" in outcome.out
+    samples = recorded(tmp_path / "run").read_samples()
+    assert len(samples) > 450_000 and np.abs(samples - air[: len(samples)]).max() < 0.02
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_leaves_whole_files(rtl_tcp, air, tmp_path, cli, number):
+    command, _ = rtl_tcp(air, "stall")
+    with running(*command, "--json", "--timeout", 60, "--record", tmp_path / "run") as process:
+        process.stdout.readline()
+        process.send_signal(number)
+        out = process.stdout.read()
+        assert process.wait(SECONDS) == 0
+    assert recorded(tmp_path / "run").sample_count == round(summaries(out)[-1]["seconds"] * 1.024e6)
+    records = cli("analyze", "run.sigmf-meta", "--json").records
+    assert column(records, "cfo_hz").mean() == pytest.approx(27e3, abs=50) and records[0]["center_freq"] == 915e6
+
+
+def test_clipping_is_named(rtl_tcp, air):
+    assert "lower --gain" in succeed(*rtl_tcp(5 * air[:300_000], "stall")[0], "--duration", 0.2).err
+
+
+@pytest.mark.parametrize(("swapped", "word"), [(False, "check that the transmitter runs"), (True, "--swap-iq")])
+def test_hearing_no_frames_is_named(rtl_tcp, air, rng, swapped, word):
+    samples = air[:300_000].conj() if swapped else noise(rng, 300_000, 20)
+    execute(*rtl_tcp(samples, "stall")[0], "--duration", 0.2).refused("no qpsk64-sdr frames", word)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "word"),
+    [
+        ("live --source rtl_tcp:127.0.0.1:9 --freq 915M --rate 1.024M", "start rtl_tcp"),
+        ("live --source uhd --freq 915M --rate 1M", "uhd_find_devices"),
+        ("live --source rtlsdr --freq 915M --rate 1.024M", "soapysdr-module-rtlsdr"),
+        ("live --source rtlsdr --freq 2412M --rate 20M --waveform wifi", "cannot hear Wi-Fi"),
+        ("live --source rtlsdr --freq 915M --rate 500k", "1.024M"),
+        ("live --source hackrf --freq 915M --rate 2M", "soapy:"),
+        ("live --source zmq:tcp://127.0.0.1:5555 --rate 1M --timeout 0.5", "sends nothing"),
+        ("transmit --sink uhd --rate 1M", "--freq"),
+        ("transmit --sink rtlsdr --freq 915M --rate 1.024M", "cannot transmit"),
+    ],
+)
+def test_what_cannot_work_says_what_to_do(isolated, arguments, word):
+    execute(*isolated, *PROGRAM, *arguments.split()).refused(word)
+
+
+def test_a_missing_driver_is_named(isolated):
+    script = "import sys; sys.modules['osmosdr'] = None; from gnuradio.ofdmsync.cli.main import run; run('live')"
+    execute(*isolated, sys.executable, "-c", script, "--source", "rtl_tcp", *TUNING).refused("package gr-osmosdr")
+
+
+@pytest.mark.parametrize("driver", DRIVERS)
+def test_overflows_are_counted_and_estimates_carry_the_radios_time(device, air, tmp_path, driver):
+    options = "--duration", 2, "--gain", 20, "--antenna", "RX2", "--record", tmp_path / "run"
+    outcome = device(driver, air, ",timed=1,drop=600000", *TUNING, *options)
+    last = outcome.records[-1]
+    check_reading(last)
+    assert last["overflows"] == 3 and "lower --rate" in outcome.err
+    assert last["time"] == pytest.approx(102 + 3 * 1234 / 1.024e6, abs=0.002)
+    assert len(recorded(tmp_path / "run").get_captures()) == 4
+
+
+@pytest.mark.parametrize("driver", DRIVERS)
+def test_a_device_that_stalls_is_given_up(device, air, tmp_path, driver):
+    device(driver, air[:200_000], ",timed=1", *TUNING, "--timeout", 2, "--record", tmp_path / "run").refused("stalled")
+    assert recorded(tmp_path / "run").sample_count > 190_000
+
+
+def test_overflows_of_a_radio_without_a_clock_are_counted(device, air):
+    last = device("soapy", air, ",drop=600000", *TUNING, "--duration", 2, "--no-track").records[-1]
+    check_reading(last)
+    assert last["overflows"] == 3 and "time" not in last
+
+
+@pytest.mark.parametrize("driver", DRIVERS)
+def test_the_rate_that_the_device_set_is_used(device, air, driver):
+    """The sender runs at 1.9 MS/s. The device's nearest rate is 128/67, half a percent more."""
+    samples = scipy.signal.resample(air[: 1273 * 400], 1280 * 400)
+    outcome = device(driver, samples, ",timed=1", "--freq", "915M", "--rate", "1.9M", "--duration", 0.25)
+    last = outcome.records[-1]
+    assert last["samp_rate"] == pytest.approx(128e6 / 67) and "using its rate" in outcome.err
+    assert last["cfo_hz"] == pytest.approx(27e3 * 1.9 / 1.024, abs=50) and last["sfo_ppm"] == pytest.approx(30, abs=0.5)
+
+
+@pytest.mark.parametrize(
+    ("driver", "options", "word"),
+    [("soapy", "--freq 915M --rate 50M", "--rate"), ("uhd", "--freq 9G --rate 1M", "--freq is out of range")],
+)
+def test_a_setting_beyond_the_device_is_named(device, air, driver, options, word):
+    device(driver, air[:10], "", *options.split()).refused(word)
+
+
+@pytest.mark.parametrize("driver", DRIVERS)
+def test_transmit_sends_periodic_frames_without_clipping(isolated, soapy_module, tmp_path, driver):
+    sink = f"{driver}:driver=ofdmtest,file={tmp_path / 'sent.cf32'}"
+    succeed(*isolated, *PROGRAM, "transmit", "--sink", sink, *TUNING, "--duration", 0.25, env=soapy_module)
+    samples = np.fromfile(tmp_path / "sent.cf32", np.complex64)
+    assert 0.3 < np.abs(samples).max() < 1
+    assert column(find(samples, SDR), "start").tolist() == [16 + 1000 * n for n in range(256)]
+
+
+def test_transmit_to_live_over_zeromq(isolated):
+    link = "zmq:tcp://127.0.0.1:5555", "--rate", "1.024M"
+    with running(*isolated, *PROGRAM, "transmit", "--sink", *link) as sender:
+        assert "Sending" in sender.stderr.readline()
+        last = execute(*isolated, *PROGRAM, "live", "--source", *link, "--duration", 1, "--json").records[-1]
+        sender.send_signal(signal.SIGINT)
+        assert sender.wait(SECONDS) == 0
+    assert last["frames"] >= 1022 and abs(last["cfo_hz"]) < 1 and abs(last["sfo_ppm"]) < 0.05
