@@ -19,6 +19,9 @@ class SampleBuffer:
         """The samples held, as a view that is valid until the next `append`."""
         return self._store[self._offset : self._offset + self.end - self.first]
 
+    def between(self, first: int, end: int) -> np.ndarray:
+        return self.samples[first - self.first : end - self.first]
+
     def append(self, samples: np.ndarray) -> None:
         held = self.end - self.first
         needed = held + len(samples)

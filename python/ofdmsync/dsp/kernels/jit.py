@@ -107,7 +107,10 @@ def kernel(function: Function) -> Function:
 def routine(function: Function) -> Function:
     """Let kernels call `function`. It stays plain Python for other callers, which spares compiling a way in.
 
-    One that makes no array only borrows its caller's, so it is compiled without Numba's atomic reference counts.
+    One that neither makes nor returns an array only borrows its caller's, so it is compiled without Numba's atomic
+    reference counts. `_nrt` is private to Numba, and pays: see docs/speed.md.
     """
+    returned = function.__annotations__["return"]
+    returns_array = "ndarray" in f"{returned} {getattr(returned, '__annotations__', '')}"
     allocates = not _ALLOCATORS.isdisjoint(function.__code__.co_names)
-    return register_jitable(_nrt=allocates, **_OPTIONS)(function)
+    return register_jitable(_nrt=allocates or returns_array, **_OPTIONS)(function)

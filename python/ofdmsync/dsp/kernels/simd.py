@@ -1,6 +1,6 @@
-"""Two short sums in vector instructions, each for use in a @kernel. LLVM's own vectoriser leaves such loops scalar.
+"""Two short sums in vector instructions, each for use in a @kernel. Neither checks its indices.
 
-Neither checks its indices.
+LLVM's own vectoriser leaves loops this short scalar.
 """
 
 from typing import Any

@@ -1,67 +1,13 @@
-"""The FFT and the vector arithmetic that kernels share. Numba cannot call NumPy's or SciPy's FFT."""
+"""The vector arithmetic that kernels share."""
+
+from typing import Any
 
 import numpy as np
 
 from .jit import routine
 
-Plan = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
-"""Twiddles and bit-reversed order; for Bluestein's way with sizes that are no power of two, a chirp and its DFT."""
-
-
-def make_plan(size: int) -> Plan:
-    bits = (size - 1).bit_length() + (size & (size - 1) != 0)
-    padded = 1 << bits
-    order = np.array([int(f"{i:0{bits}b}"[::-1], 2) for i in range(padded)], np.uint32)
-    chirp = np.exp(-1j * np.pi * np.arange(size) ** 2 / size)
-    response = np.zeros(padded, complex)
-    response[np.arange(1 - size, size)] = chirp[np.abs(np.arange(1 - size, size))].conj()
-    return (np.exp(-2j * np.pi * np.arange(padded // 2) / padded), order, chirp, np.fft.fft(response) / padded)
-
-
-@routine
-def _radix2(x: np.ndarray, out: np.ndarray, twiddles: np.ndarray, order: np.ndarray) -> None:
-    size = len(order)
-    for i in range(0, size, 4):
-        a, b, c, d = x[order[i]], x[order[i + 1]], x[order[i + 2]], x[order[i + 3]]
-        turned = complex((c - d).imag, -(c - d).real)
-        out[i], out[i + 1], out[i + 2], out[i + 3] = a + b + c + d, a - b + turned, a + b - c - d, a - b - turned
-    half = 4
-    while 4 * half <= size:  # two stages at a time
-        stride = size // (4 * half)
-        for j in range(half):
-            inner_turn, outer_turn = twiddles[np.uint64(2 * j * stride)], twiddles[np.uint64(j * stride)]
-            for first in range(j, size, 4 * half):
-                p, q = np.uint64(first), np.uint64(first + half)  # unsigned: no wrap-around test
-                r, s = np.uint64(first + 2 * half), np.uint64(first + 3 * half)
-                a, b, c, d = out[p], out[q] * inner_turn, out[r], out[s] * inner_turn
-                even, odd = (c + d) * outer_turn, (c - d) * outer_turn
-                turned = complex(odd.imag, -odd.real)
-                out[p], out[q], out[r], out[s] = a + b + even, a - b + turned, a + b - even, a - b - turned
-        half *= 4
-    if half < size:
-        for j in range(half):
-            product = out[j + half] * twiddles[j]
-            out[j + half] = out[j] - product
-            out[j] += product
-
-
-@routine
-def fft(x: np.ndarray, out: np.ndarray, plan: Plan) -> None:
-    """Write the unscaled DFT of `x` to `out`, which is another array."""
-    twiddles, order, chirp, chirp_spectrum = plan
-    size, padded = len(x), len(order)
-    if size == padded:
-        _radix2(x, out, twiddles, order)
-        return
-    a, b = np.zeros(padded, np.complex128), np.zeros(padded, np.complex128)
-    for i in range(size):
-        a[i] = x[i] * chirp[i]
-    _radix2(a, b, twiddles, order)
-    for i in range(padded):
-        b[i] = (b[i] * chirp_spectrum[i]).conjugate()
-    _radix2(b, a, twiddles, order)
-    for i in range(size):
-        out[i] = a[i].conjugate() * chirp[i]
+single: Any = np.float32  # one plain number in a loop would make all of it double precision, at half the speed
+single_complex: Any = np.complex64
 
 
 @routine
@@ -81,6 +27,37 @@ def phasor(angle: float) -> complex:
 
 
 @routine
+def quick_phasor(cycles: float) -> complex:
+    """Return e^(j2π·cycles) in single precision, by a series that LLVM can vectorise."""
+    x = (cycles - np.floor(cycles + single(0.5))) * single(np.pi)
+    y = x * x
+    sine = single(1 / 120) - y * (single(1 / 5040) - y * (single(1 / 362880) - y * single(1 / 40.5e6)))
+    sine = x * (single(1) - y * (single(1 / 6) - y * sine))
+    cosine = single(1 / 24) - y * (single(1 / 720) - y * (single(1 / 40320) - y * single(1 / 3.695e6)))
+    cosine = single(1) - y * (single(0.5) - y * cosine)
+    return complex(cosine * cosine - sine * sine, single(2) * sine * cosine)
+
+
+@routine
+def scaled(z: complex, factor: float) -> complex:
+    """Numba would make the factor complex first."""
+    return complex(z.real * factor, z.imag * factor)
+
+
+@routine
+def fill(values: np.ndarray, value: float) -> None:
+    """Numba's own slice assignments take seconds to compile."""
+    for i in range(len(values)):
+        values[i] = value
+
+
+@routine
+def copy(values: np.ndarray, out: np.ndarray) -> None:
+    for i in range(len(out)):
+        out[i] = values[i]
+
+
+@routine
 def angle_of(z: complex) -> float:
     return np.arctan2(z.imag, z.real)
 
@@ -91,6 +68,14 @@ def inner(a: np.ndarray, b: np.ndarray) -> complex:
     total = 0j
     for i in range(len(a)):
         total += a[i].conjugate() * b[i]
+    return total
+
+
+@routine
+def energy_of(values: np.ndarray) -> float:
+    total = 0.0
+    for i in range(len(values)):
+        total += power(values[i])
     return total
 
 

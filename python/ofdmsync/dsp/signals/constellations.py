@@ -1,32 +1,67 @@
-"""Square constellations of unit mean power, from BPSK to 64-QAM."""
+"""Constellations of unit mean power, from BPSK to 256-QAM."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from ..kernels.jit import routine
+from ..kernels.vectors import single
 
-LEVELS = {"bpsk": 1, "qpsk": 2, "16qam": 4, "64qam": 8}
-"""Amplitudes on each axis. 1 stands for BPSK, which has two on the real axis and none on the other."""
+NAMES = ("bpsk", "qpsk", "16qam", "64qam", "256qam", "8psk")
+BPSK, QPSK, QAM16, QAM64, QAM256, PSK8 = range(len(NAMES))
+_PSK8_LONG, _PSK8_SHORT = np.cos(np.pi / 8), np.sin(np.pi / 8)
+
+
+class Constellation(NamedTuple):
+    """A square one has its points on odd multiples of `half_distance`, out to the tops. 8-PSK has no tops."""
+
+    half_distance: float
+    top_real: float
+    top_imag: float
 
 
 @routine
-def half_distance(levels: int) -> float:
-    """Return half the distance between neighbouring points."""
-    return 1.0 if levels == 1 else np.sqrt(1.5 / (levels * levels - 1))
+def constellation(number: int) -> Constellation:
+    if number == BPSK:
+        return Constellation(single(1), single(1), single(0))
+    if number == PSK8:
+        return Constellation(single(_PSK8_SHORT), single(0), single(0))
+    levels = 1 << number
+    return Constellation(single(np.sqrt(1.5 / (levels * levels - 1))), single(levels - 1), single(levels - 1))
 
 
 @routine
-def decide(value: complex, levels: int, unit: float) -> complex:
-    """Return the point nearest to `value`; `unit` is `half_distance(levels)`."""
-    if levels == 1:
-        return complex(1.0 if value.real >= 0 else -1.0, 0.0)
-    top, scale = levels - 1.0, 0.5 / unit
-    real = min(max(2 * np.floor(value.real * scale) + 1, -top), top)
-    imag = min(max(2 * np.floor(value.imag * scale) + 1, -top), top)
-    return complex(real * unit, imag * unit)
+def nearest_8psk(value: complex) -> complex:
+    long, short, flat = single(_PSK8_LONG), single(_PSK8_SHORT), abs(value.real) > abs(value.imag)
+    real, imag = long if flat else short, short if flat else long
+    return complex(real if value.real > 0 else -real, imag if value.imag > 0 else -imag)
+
+
+@routine
+def _nearest_level(value: float, top: float, half_distance: float) -> float:
+    level = single(2) * np.floor(value * (single(0.5) / half_distance)) + single(1)
+    level = level if level < top else top  # Numba's min and max do not vectorise
+    return (level if level > -top else -top) * half_distance
+
+
+@routine
+def nearest_square(value: complex, points: Constellation) -> complex:
+    real = _nearest_level(value.real, points.top_real, points.half_distance)
+    return complex(real, _nearest_level(value.imag, points.top_imag, points.half_distance))
+
+
+def _axis(number: int) -> np.ndarray:
+    values = np.arange(1 - (1 << max(number, 1)), 1 << max(number, 1), 2)
+    return values / np.sqrt(np.mean(values**2) * (1 if number == BPSK else 2))
+
+
+def all_points(number: int) -> np.ndarray:
+    if number == PSK8:
+        return np.exp(1j * np.pi / 8 * np.arange(1, 16, 2))
+    return _axis(number) + 0j if number == BPSK else np.add.outer(_axis(number), 1j * _axis(number)).ravel()
 
 
 def random_points(rng: np.random.Generator, modulation: str, shape: tuple[int, ...]) -> np.ndarray:
-    levels = LEVELS[modulation]
-    count = max(levels, 2)
-    axes = (2 * rng.integers(count, size=(*shape, 2)) - (count - 1)) * half_distance(levels)
-    return axes[..., 0] + 1j * axes[..., 1] * (levels > 1)
+    axis = _axis(NAMES.index(modulation))
+    pairs = axis[rng.integers(len(axis), size=(*shape, 2))]
+    return pairs[..., 0] + 1j * pairs[..., 1] * (modulation != "bpsk")

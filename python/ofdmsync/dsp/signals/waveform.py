@@ -7,22 +7,16 @@ from typing import Any
 import numpy as np
 
 from .. import checks
-from ..names import MODULATIONS, PRESETS
+from ..names import MODULATIONS, PRESETS, UNKNOWN
+from . import gr_ofdm, presets, wifi
+from .standard import Standard, pilot_signs
 
 MAX_PAYLOAD_SYMBOLS = 100_000
-
-# Quadrant numbers of the QPSK training sequences, found by a search for a low peak-to-average ratio among sequences
-# in which no frequency shift looks like a delay; `qpsk64`'s also has time-domain bounds below the average sequence's.
-# Released presets never change.
-_QPSK64 = "0123111101023021200301022102022213303011213212100112"
-_QPSK64_SDR = "1033333320211332123333101013020013230133103110233110"
-# The signs of IEEE 802.11's long training sequence on carriers -26 to 26, without DC.
-_WIFI_LONG = "++--++-+-++++++--++-+-++++" + "+--++-+-+-----++--+-+-++++"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Waveform:
-    """Two identical training symbols, and the payload that may follow them.
+    """Two training symbols, and the payload that may follow them.
 
     Args:
         fft_len: N, from 16 to 8192.
@@ -30,12 +24,15 @@ class Waveform:
         carriers: the used subcarriers, from -N/2 to N/2 - 1. They are stored sorted.
         training: a complex value a carrier. By default a fixed pseudo-random QPSK sequence.
         pilot_carriers: the carriers that hold pilots in the payload.
-        pilot_symbols: a value a pilot (default 1), multiplied in each symbol by 802.11's polarity sequence.
-        payload_symbols: OFDM symbols after the preamble.
+        pilot_symbols: a value a pilot (default 1), multiplied in each symbol by `pilot_polarity`.
+        payload_symbols: OFDM symbols after the preamble, or "unknown" to track each frame until it ends.
         modulation: of the payload: bpsk, qpsk, 16qam or 64qam.
         shared_prefix: one prefix of 2·Ng before both training symbols, as in Wi-Fi, rather than one each.
         wifi_header: short training symbols come first, and a SIGNAL field gives length and modulation.
         name: a label, which takes no part in comparisons.
+        pilot_polarity: the pilots' sign in each symbol, repeated. [1] is constant; the default is 802.11's sequence.
+        first_training: the first symbol, if it differs from the second. It may hold zeros.
+        standard: how frames describe themselves. `from_ofdm_tx` sets it.
     """
 
     fft_len: int
@@ -44,11 +41,14 @@ class Waveform:
     training: Any = None
     pilot_carriers: Any = ()
     pilot_symbols: Any = None
-    payload_symbols: int = 0
+    payload_symbols: Any = 0
     modulation: str = "qpsk"
     shared_prefix: bool = False
     wifi_header: bool = False
     name: str = field(default="custom", compare=False)
+    pilot_polarity: Any = None
+    first_training: Any = None
+    standard: Standard | None = None
 
     def __post_init__(self) -> None:
         size = checks.integer("fft_len", self.fft_len, 16, 8192)
@@ -57,7 +57,7 @@ class Waveform:
             raise ValueError(f"carriers must list at least 4 subcarriers, not {len(carriers)}")
         if self.training is None:
             # Raw PCG64 output is the one NumPy stream that is promised never to change.
-            training = _qpsk(np.random.PCG64(0).random_raw(len(carriers)) % np.uint64(4))
+            training = presets.qpsk(np.random.PCG64(0).random_raw(len(carriers)) % np.uint64(4))
         pilots, values = _sorted_pair("pilot_carriers", self.pilot_carriers, "pilot_symbols", self.pilot_symbols, size)
         if not np.isin(pilots, carriers).all() or len(pilots) == len(carriers):
             raise ValueError("pilot_carriers must be among the carriers, and leave at least one for data")
@@ -66,6 +66,8 @@ class Waveform:
                 raise ValueError(f"{flag} must be true or false, not {getattr(self, flag)!r}")
         if self.wifi_header and (size, len(carriers), len(pilots)) != (64, 52, 4):
             raise ValueError("wifi_header needs an fft_len of 64, 52 carriers and 4 pilot_carriers")
+        if not isinstance(self.standard, Standard | None):
+            raise ValueError("standard is set by Waveform.from_ofdm_tx: leave it out")
         checked = {
             "fft_len": size,
             "cp_len": checks.integer("cp_len", self.cp_len, 0, size // 2 if self.shared_prefix else size),
@@ -73,7 +75,9 @@ class Waveform:
             "training": training,
             "pilot_carriers": pilots,
             "pilot_symbols": values,
-            "payload_symbols": checks.integer("payload_symbols", self.payload_symbols, 0, MAX_PAYLOAD_SYMBOLS),
+            "payload_symbols": _checked_length(self.payload_symbols),
+            "pilot_polarity": _checked_polarity(self.pilot_polarity),
+            "first_training": self._checked_first(size),
             "modulation": checks.choice("modulation", self.modulation, MODULATIONS),
         }
         for key, value in checked.items():
@@ -81,24 +85,45 @@ class Waveform:
                 value.flags.writeable = False
             object.__setattr__(self, key, value)
 
+    def _checked_first(self, size: int) -> np.ndarray | None:
+        if self.first_training is None:
+            return None
+        values = _sorted_pair("carriers", self.carriers, "first_training", self.first_training, size, zeros=True)[1]
+        if np.count_nonzero(values) < 4:
+            raise ValueError("first_training must use at least 4 of the carriers")
+        if self.shared_prefix:
+            raise ValueError("first_training needs a prefix for each symbol, so shared_prefix must be false")
+        return values
+
     @classmethod
     def preset(cls, name: str) -> "Waveform":
-        """Return `qpsk64` (the paper's), `qpsk64-sdr` (for real radios) or `wifi` (the 802.11 legacy preamble)."""
-        checks.choice("waveform preset", name, PRESETS)
-        if name == "qpsk64":
-            return cls(64, 16, range(-26, 26), _qpsk([int(digit) for digit in _QPSK64]), name=name)
-        carriers = [k for k in range(-26, 27) if k]
-        pilots = (-21, -7, 7, 21), (1, 1, 1, -1)
-        if name == "qpsk64-sdr":
-            training = _qpsk([int(digit) for digit in _QPSK64_SDR])
-            return cls(64, 16, carriers, training, *pilots, payload_symbols=10, name=name)
-        signs = [1 if sign == "+" else -1 for sign in _WIFI_LONG]
-        return cls(64, 16, carriers, signs, *pilots, shared_prefix=True, wifi_header=True, name=name)
+        """Return `qpsk64` (the paper's), `qpsk64-sdr` (for real radios), `wifi` or `gr-ofdm` (the stock `ofdm_tx`)."""
+        return cls(**presets.ARGUMENTS[checks.choice("waveform preset", name, PRESETS)](), name=name)
 
-    def with_payload(self, payload_symbols: int | None = None, modulation: str | None = None) -> "Waveform":
+    @classmethod
+    def from_ofdm_tx(cls, *arguments: Any, name: str = "gr-ofdm", **named: Any) -> "Waveform":
+        """Return what GNU Radio's `digital.ofdm_tx` sends when it is given these same arguments."""
+        return cls(**gr_ofdm.waveform_arguments(*arguments, **named), name=name)
+
+    def with_payload(self, payload_symbols: int | str | None = None, modulation: str | None = None) -> "Waveform":
         """Return the same preamble with another payload. None keeps what this waveform has."""
         count = self.payload_symbols if payload_symbols is None else payload_symbols
         return replace(self, payload_symbols=count, modulation=modulation or self.modulation)
+
+    @property
+    def framing(self) -> Standard:
+        """How a frame's payload is laid out, and how its length and modulation are learnt."""
+        return self.standard or (wifi.Wifi() if self.wifi_header else Standard())
+
+    @property
+    def has_payload(self) -> bool:
+        return bool(self.payload_symbols or self.framing.header_symbols)
+
+    @cached_property
+    def known_symbols(self) -> np.ndarray:
+        """Both training symbols as rows, scaled so that the second has unit mean power, as the payload has."""
+        first = self.training if self.first_training is None else self.first_training
+        return np.array([first, self.training]) / np.sqrt(np.mean(np.abs(self.training) ** 2))
 
     @property
     def symbol_len(self) -> int:
@@ -123,7 +148,7 @@ class Waveform:
     @cached_property
     def _key(self) -> tuple:
         values = (getattr(self, item.name) for item in fields(self) if item.compare)
-        return tuple(value.tobytes() if isinstance(value, np.ndarray) else value for value in values)
+        return tuple((value + 0).tobytes() if isinstance(value, np.ndarray) else value for value in values)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Waveform) and self._key == other._key
@@ -140,11 +165,22 @@ def as_waveform(waveform: Waveform | str) -> Waveform:
     return waveform if isinstance(waveform, Waveform) else Waveform.preset(waveform)
 
 
-def _qpsk(quadrants: Any) -> np.ndarray:
-    return np.array([1 + 1j, -1 + 1j, -1 - 1j, 1 - 1j])[np.asarray(quadrants, int)] / np.sqrt(2)
+def _checked_length(symbols: Any) -> int | str:
+    if isinstance(symbols, str) and symbols.lower() == UNKNOWN:
+        return UNKNOWN
+    return checks.integer("payload_symbols", symbols, 0, MAX_PAYLOAD_SYMBOLS)
 
 
-def _sorted_pair(name: str, indices: Any, values_name: str, values: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
+def _checked_polarity(signs: Any) -> np.ndarray:
+    values = pilot_signs() if signs is None else checks.vector("pilot_polarity", np.atleast_1d(signs))
+    if not len(values) or not np.isin(values, (1, -1)).all():
+        raise ValueError("pilot_polarity must list the signs 1 and -1, one a symbol; [1] gives constant pilots")
+    return values.real.copy()
+
+
+def _sorted_pair(
+    name: str, indices: Any, values_name: str, values: Any, size: int, zeros: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
     """Check carrier numbers and their values (ones by default), and sort both by carrier."""
     numbers = checks.vector(name, indices)
     low, high = -(size // 2), (size - 1) // 2
@@ -156,6 +192,6 @@ def _sorted_pair(name: str, indices: Any, values_name: str, values: Any, size: i
     symbols = np.ones(len(carriers), complex) if values is None else checks.vector(values_name, values)
     if len(symbols) != len(carriers):
         raise ValueError(f"{values_name} has {len(symbols)} values for {len(carriers)} {name}: give one each")
-    if np.any(symbols == 0):
+    if np.any(symbols == 0) and not zeros:
         raise ValueError(f"{values_name} holds a zero: leave unused subcarriers out of {name}")
     return carriers, symbols[order]

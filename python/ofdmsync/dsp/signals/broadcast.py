@@ -1,0 +1,46 @@
+"""The symbol durations of continuous OFDM broadcasts."""
+
+from typing import NamedTuple
+
+
+class Mode(NamedTuple):
+    """Durations are in seconds."""
+
+    signal: str
+    name: str
+    useful: float
+    prefix: float
+    gap: float = 0.0  # that may come between frames, where it means DVB-T2: its P1 symbol
+
+
+_DVB_T_PREFIXES = ((1, 4), (1, 8), (1, 16), (1, 32))
+_DVB_T2_PREFIXES = (*_DVB_T_PREFIXES, (1, 128), (19, 128), (19, 256))
+
+
+def _dvb(megahertz: int, thousands: int, prefix: tuple[int, int]) -> Mode:
+    """ETSI EN 300 744 and EN 302 755."""
+    tick = 7e-6 / 8 / megahertz
+    signal = "dvb-t" if thousands in (2, 4, 8) and prefix in _DVB_T_PREFIXES else "dvb-t2"
+    name = f"{megahertz} MHz, {thousands}K, guard {prefix[0]}/{prefix[1]}"
+    return Mode(signal, name, 1024 * thousands * tick, 1024 * thousands * tick * prefix[0] / prefix[1], 2048 * tick)
+
+
+def _isdb(megahertz: int, mode: int, share: int) -> Mode:
+    """ARIB STD-B31."""
+    useful = 126e-6 * 2**mode * 6 / megahertz
+    return Mode("isdb-t", f"{megahertz} MHz, mode {mode}, guard 1/{share}", useful, useful / share)
+
+
+# ETSI ES 201 980, in ticks of 1/12 ms.
+_DRM = {"A": (288, 32), "B": (256, 64), "C": (176, 64), "D": (112, 88), "E": (27, 3)}
+
+MODES = [
+    *(
+        _dvb(width, size, prefix)
+        for width in (8, 7, 6, 5)
+        for size in (1, 2, 4, 8, 16, 32)
+        for prefix in _DVB_T2_PREFIXES
+    ),
+    *(_isdb(width, mode, share) for width in (6, 7, 8) for mode in (1, 2, 3) for share in (4, 8, 16, 32)),
+    *(Mode("drm", f"mode {name}", useful / 12e3, prefix / 12e3) for name, (useful, prefix) in _DRM.items()),
+]

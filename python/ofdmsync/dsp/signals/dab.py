@@ -1,0 +1,19 @@
+"""DAB's transmission mode I, from ETSI EN 300 401, 14.2 and 14.3."""
+
+import numpy as np
+
+RATE, FFT_LEN, PREFIX = 2.048e6, 2048, 504
+SYMBOL, FRAME, SYMBOLS = FFT_LEN + PREFIX, 196_608, 76  # a frame's symbols follow its null
+RASTER, WIDTH = 16e3, 1.536e6
+CARRIERS = np.r_[-768:0, 1:769]
+
+# Quarter turns: four patterns, and for each run of 32 carriers its pattern and what is added to that.
+_PATTERNS = ("0200001120002211", "0323013021232330", "0002021322022013", "0121033223212132")
+_RUNS = "0123" * 6 + "0321" * 6
+_ADDED = "120132232123123322211312" + "311122102233021333303011"
+
+
+def phase_reference() -> np.ndarray:
+    """Return the values of the symbol that follows each null."""
+    turns = [int(digit) + int(added) for run, added in zip(_RUNS, _ADDED) for digit in _PATTERNS[int(run)] * 2]
+    return 1j ** np.array(turns)

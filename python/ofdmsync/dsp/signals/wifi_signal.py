@@ -1,0 +1,186 @@
+"""The fields in which an 802.11 frame says what it is: SIGNAL, HT-SIG and VHT-SIG-A. Bits count from the first sent."""
+
+from typing import Any
+
+import numpy as np
+
+from ..kernels.jit import kernel, routine
+from .constellations import BPSK, NAMES, QAM16, QAM64, QAM256, QPSK
+from .standard import Kind
+
+
+def _untracked(name: str) -> Kind:
+    return Kind(name, name)
+
+
+KINDS = [
+    Kind("unknown", "no valid SIGNAL field"),
+    Kind("802.11a/g/p"),
+    Kind("802.11n", "802.11n with no payload"),
+    Kind("802.11ac", "802.11ac with no payload"),
+    Kind("802.11n", "802.11n with a damaged HT-SIG"),
+    Kind("802.11ac", "802.11ac with a damaged VHT-SIG"),
+    *map(_untracked, ("802.11n, wider than 20 MHz", "802.11ac, wider than 20 MHz", "802.11ac, multi-user")),
+    *map(_untracked, ("802.11n greenfield", "802.11ax", "802.11be")),
+    *(_untracked(f"802.11{version}, {count} streams") for version in ("n", "ac") for count in range(2, 9)),
+]
+_NONE, _LEGACY, _HT, _VHT, _BAD_HT, _BAD_VHT, _WIDE_HT, _WIDE_VHT, _MULTI_USER, _GREENFIELD, _HE, _EHT = range(12)
+_HT_STREAMS, _VHT_STREAMS = 10, 17  # plus the number of streams
+
+# Indexed by RATE bits R1 R2 R3 (R4 is always 1), and then by the MCS: data bits a symbol, and the constellation.
+_RATE_BITS = np.array([192, 216, 48, 72, 96, 144, 24, 36])
+_RATE_POINTS = np.array([QAM64, QAM64, QPSK, QPSK, QAM16, QAM16, BPSK, BPSK])
+_SIX_MBPS = 6
+_MCS_BITS = np.array([26, 52, 78, 104, 156, 208, 234, 260, 312])
+_MCS_POINTS = np.array([BPSK, QPSK, QPSK, QAM16, QAM16, QAM64, QAM64, QAM64, QAM256])
+_SERVICE, _TAIL = 16, 6
+_SYMBOL, _SHORT_PREFIX = 80, 8
+_INTERLEAVER = np.array([3 * (k % 16) + k // 16 for k in range(48)])
+# The two coded bits, as signs, for each content of the encoder's register (newest bit highest).
+_CODE = np.array([[2.0 * (bin(r & g).count("1") % 2) - 1 for r in range(128)] for g in (0o133, 0o171)], np.float32)
+_FROM_EVEN = _CODE[:, :64:2].copy()
+_LEAST_AGREEMENT = 0.92  # of the soft values with the decoded word. Noise reaches 0.8 on average
+
+
+def encode(symbols: int, modulation: str) -> np.ndarray:
+    """Return the 48 BPSK values of a SIGNAL field that announces `symbols` symbols of `modulation`."""
+    code = list(_RATE_POINTS).index(NAMES.index(modulation))
+    most = -(-(8 * 4095 + _SERVICE + _TAIL) // _RATE_BITS[code])
+    if symbols > most:
+        raise ValueError(f"payload_symbols must be at most {most} for wifi with {modulation}, not {symbols}")
+    length = min((symbols * _RATE_BITS[code] - _SERVICE - _TAIL) // 8, 4095)
+    bits = [code >> 2, code >> 1 & 1, code & 1, 1, 0, *(length >> i & 1 for i in range(12))]
+    register = 0
+    coded: list[float] = []
+    for bit in [*bits, sum(bits) % 2, 0, 0, 0, 0, 0, 0]:
+        register = register >> 1 | bit << 6
+        coded.extend(_CODE[:, register])
+    values = np.empty(48)
+    values[_INTERLEAVER] = coded
+    return values
+
+
+@routine
+def _decode(values: np.ndarray, snrs: np.ndarray, rotated: int) -> tuple[int, float]:
+    """Viterbi-decode a row a symbol; those from `rotated` on lie on the imaginary axis. Return bits and agreement."""
+    scores, paths = np.full((2, 64), np.float32(-1e30)), np.zeros((2, 64), np.int64)
+    scores[0, 0], total = 0, 1e-30
+    for step in range(24 * len(values)):
+        row, i, j = step // 24, _INTERLEAVER[2 * step % 48], _INTERLEAVER[2 * step % 48 + 1]
+        a = (values[row, i].imag if row >= rotated else values[row, i].real) * snrs[i]
+        b = (values[row, j].imag if row >= rotated else values[row, j].real) * snrs[j]
+        total += abs(a) + abs(b)
+        old, new, old_paths, new_paths = scores[step & 1], scores[~step & 1], paths[step & 1], paths[~step & 1]
+        for state in range(32):  # the oldest and the newest bit each flip both outputs
+            gain = a * _FROM_EVEN[0, state] + b * _FROM_EVEN[1, state]
+            even, odd = old[2 * state], old[2 * state + 1]
+            even_path, odd_path = old_paths[2 * state], old_paths[2 * state + 1]
+            new[state], new[state + 32] = max(even + gain, odd - gain), max(even - gain, odd + gain)
+            new_paths[state] = even_path if even + gain > odd - gain else odd_path
+            new_paths[state + 32] = (even_path if even - gain > odd + gain else odd_path) | 1 << step
+    return paths[0, 0], scores[0, 0] / total
+
+
+@routine
+def _field(bits: int, first: int, count: int) -> int:
+    return bits >> first & (1 << count) - 1
+
+
+@routine
+def _crc_holds(bits: int) -> bool:
+    """Check the 8 bits that follow the first 34 of HT-SIG or VHT-SIG-A."""
+    register = 0xFF
+    for i in range(34):
+        register = (register << 1 & 0xFF) ^ 0x07 * (register >> 7 ^ _field(bits, i, 1))
+    for i in range(8):  # noqa: SIM110 (Numba has no generator expressions)
+        if _field(bits, 34 + i, 1) == _field(register, 7 - i, 1):
+            return False
+    return True
+
+
+@routine
+def _along(a: np.ndarray, b: np.ndarray, snrs: np.ndarray) -> float:
+    """Return the weighted mean of Re(a·b). For a = b it is 1 for BPSK, and -1 for BPSK on the imaginary axis."""
+    total, weight = 0.0, 1e-30
+    for i in range(len(a)):
+        total, weight = total + (a[i] * b[i]).real * snrs[i], weight + snrs[i]
+    return total / weight
+
+
+@routine
+def _one_stream(frame: Any, mcs: int, short: int, skipped: int) -> None:
+    """Lay out a payload behind two more header symbols, a short and a long training symbol, and `skipped` more."""
+    frame.grid, frame.points, frame.headers, frame.polarity = 1, _MCS_POINTS[mcs], 0, 3 + skipped
+    frame.prefix = _SHORT_PREFIX if short else frame.prefix
+    frame.training = frame.first + 4 * _SYMBOL
+    frame.first = frame.training + skipped * _SYMBOL + 64 + frame.prefix
+
+
+@routine
+def _read_ht(bits: int, frame: Any) -> int:
+    mcs, wide, length = _field(bits, 0, 7), _field(bits, 7, 1), _field(bits, 8, 16)
+    space_time, ldpc, short, extra = _field(bits, 28, 2), _field(bits, 30, 1), _field(bits, 31, 1), _field(bits, 32, 2)
+    if not _crc_holds(bits):
+        return _BAD_HT
+    if wide or mcs == 32:
+        return _WIDE_HT
+    streams = (mcs // 8 + 1 if mcs < 32 else 2 + (mcs > 38) + (mcs > 52)) + space_time
+    if streams > 1:
+        return _HT_STREAMS + streams
+    _one_stream(frame, mcs, short, extra + (extra == 3))
+    frame.polarity = 3  # extension training symbols carry no pilot signs
+    if length:  # LDPC may add one more symbol, which is left out
+        frame.symbols = -(-(8 * length + _SERVICE + _TAIL * (1 - ldpc)) // _MCS_BITS[mcs])
+    return _HT
+
+
+@routine
+def _read_vht(bits: int, legacy_symbols: int, frame: Any) -> int:
+    width, group, streams = _field(bits, 0, 2), _field(bits, 4, 6), _field(bits, 10, 3) + 1
+    short, one_less, mcs = _field(bits, 24, 1), _field(bits, 25, 1), _field(bits, 28, 4)
+    if not _crc_holds(bits):
+        return _BAD_VHT
+    if width:
+        return _WIDE_VHT
+    if 0 < group < 63:
+        return _MULTI_USER
+    if streams > 1:
+        return _VHT_STREAMS + streams
+    if mcs >= len(_MCS_BITS):
+        return _BAD_VHT
+    _one_stream(frame, mcs, short, 1)
+    frame.symbols = max(0, (legacy_symbols - 5) * _SYMBOL // (64 + frame.prefix) - short * one_less)
+    return _VHT
+
+
+@routine
+def _read_frame(values: np.ndarray, snrs: np.ndarray, frame: Any) -> int:
+    """Fill in the frame's format from the three symbols after its preamble, and return its kind."""
+    frame.symbols = 0
+    if _along(values[0], values[0], snrs) < 0:
+        bits, agreement = _decode(values[:2], snrs, 0)
+        return _GREENFIELD if _crc_holds(bits) and agreement > _LEAST_AGREEMENT else _NONE
+    bits, agreement = _decode(values[:1], snrs, 1)
+    parity = 0
+    for i in range(18):
+        parity ^= _field(bits, i, 1)
+    code, length = (bits & 1) << 2 | (bits & 2) | _field(bits, 2, 1), _field(bits, 5, 12)
+    if parity or _field(bits, 3, 2) != 1 or agreement < _LEAST_AGREEMENT or _along(values[0], values[0], snrs) < 0.1:
+        return _NONE
+    symbols = -(-(8 * length + _SERVICE + _TAIL) // _RATE_BITS[code])
+    if code == _SIX_MBPS and symbols > 2:  # as which all later kinds pass themselves off
+        if _along(values[1], values[1], snrs) < 0:
+            return _read_ht(_decode(values[1:], snrs, 0)[0], frame)
+        if _along(values[0], values[1], snrs) > 0.75 * _along(values[0], values[0], snrs):
+            return _HE if length % 3 else _EHT  # SIGNAL is sent twice
+        if _along(values[2], values[2], snrs) < 0:
+            return _read_vht(_decode(values[1:], snrs, 1)[0], symbols, frame)
+    frame.headers, frame.symbols, frame.points = 1, symbols, _RATE_POINTS[code]
+    return _LEGACY
+
+
+@kernel
+def read_fields(values: np.ndarray, snrs: np.ndarray, formats: np.ndarray) -> None:
+    for i in range(len(formats)):
+        formats[i].header_points = BPSK
+        formats[i].kind = _read_frame(values[i], snrs[i], formats[i])
