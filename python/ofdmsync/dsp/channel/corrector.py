@@ -7,6 +7,9 @@ import numpy as np
 
 from .resampler import Resampler, Rotator
 
+MAX_CFO_STD = 0.02  # subcarriers: an error this large leaks -29 dB between carriers
+MAX_SFO_STD = 5e-6  # good crystals differ by no more, so a looser estimate may do harm
+
 
 class Corrector:
     """Derotates, then resamples. In that order the band is centred before it meets the resampler's filter."""

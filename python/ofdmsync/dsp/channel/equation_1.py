@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..signals.frames import preamble_times, unit_training
+from ..signals.frames import preamble_times
 from ..signals.waveform import Waveform
 from .impairments import frequency_response
 
@@ -11,7 +11,11 @@ def carrier_waves(waveform: Waveform, cfo: float, sfo: float) -> np.ndarray:
     """Return what each carrier's H(k) adds to each preamble sample (K × preamble_len), at unit total power."""
     n, k = np.arange(waveform.preamble_len), waveform.carriers[:, None]
     cycles = k * (preamble_times(waveform) + sfo * n) + cfo * (1 + sfo) * n
-    return unit_training(waveform)[:, None] * np.exp(2j * np.pi * cycles / waveform.fft_len) / np.sqrt(len(k))
+    return (
+        waveform.known_symbols[n // waveform.symbol_len].T
+        * np.exp(2j * np.pi * cycles / waveform.fft_len)
+        / np.sqrt(len(k))
+    )
 
 
 def received_preambles(waveform: Waveform, taps: np.ndarray, waves: np.ndarray) -> np.ndarray:

@@ -29,12 +29,13 @@ class Screen(NamedTuple):
     prefixes_repeat: bool  # at this lag, in the payload
 
 
-def make_screen(waveform: Waveform) -> Screen:
+def make_screen(waveform: Waveform, lag: int, length: int) -> Screen:
+    """The preamble repeats at `lag`, for `length` samples and a prefix."""
     size = waveform.fft_len
-    hop = size // 4
-    blocks = waveform.symbol_len // hop
+    hop = size // 4 if length else waveform.cp_len // 4
+    blocks = (length + waveform.cp_len) // hop
     spectrum = np.zeros(size)
-    spectrum[waveform.carriers] = np.abs(waveform.training) ** 2
+    spectrum[waveform.carriers] = np.abs(waveform.known_symbols[0]) ** 2
     repeats = np.abs(np.fft.ifft(spectrum)) / spectrum.mean()
     other_lag = min(range(size // 2, size // 4, -1), key=lambda lag: max(repeats[lag], 0.2))
     threshold = 1 - _CHANCE ** (1 / (hop * blocks - 2))
@@ -42,9 +43,7 @@ def make_screen(waveform: Waveform) -> Screen:
         # At a lag of N each payload symbol's prefix repeats too. Stay 2.2 deviations above what that gives.
         prefix = waveform.cp_len / waveform.symbol_len + 2.2 / np.sqrt(2 * hop * blocks)
         threshold = max(threshold, float(prefix**2))
-    return Screen(
-        hop, blocks, waveform.lag, round(_SFO_REACH * waveform.lag), other_lag, threshold, waveform.shared_prefix
-    )
+    return Screen(hop, blocks, lag, round(_SFO_REACH * lag), other_lag, threshold, waveform.shared_prefix)
 
 
 @routine
@@ -125,7 +124,7 @@ def repetition(x: np.ndarray, first: int, count: int, screen: Screen) -> tuple[n
 def is_steady(x: np.ndarray, first: int, value: float, screen: Screen, work: np.ndarray) -> bool:
     """Tell whether the window repeats at another lag too, as a tone, settling DC and Wi-Fi's short symbols do."""
     count = screen.hop * screen.blocks
-    if value > 0.9:  # a strong tone gets here at every hop, and shows itself in a few samples
+    if value > 0.9 and count >= 16:  # a strong tone gets here at every hop, and shows itself in a few samples
         _sums(x, first + (count - 16) // 2, 16, screen.other_lag, work)
         if _coefficient(work, 16) > 0.9:
             return True

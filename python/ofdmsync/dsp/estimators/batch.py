@@ -13,6 +13,7 @@ from ..names import METHODS
 from ..signals.waveform import Waveform, as_waveform
 from . import grid_search, kim, time_ml
 from .known_symbols import Template, template
+from .preamble_fit import find_branch, fit_differing, make_room
 from .sequence_match import best_branch, likeness
 
 _BATCH_SAMPLES = 1 << 16  # keeps the working arrays in the processor's cache
@@ -32,6 +33,8 @@ class Estimates:
 def check_options(waveform: Waveform, method: str, max_cfo: float, taps: int | None) -> None:
     checks.choice("method", method, METHODS)
     checks.number("max_cfo", max_cfo, 0, waveform.fft_len / 2)
+    if waveform.first_training is not None and method != "kim":
+        raise ValueError(f"the method {method!r} needs two identical training symbols: use 'kim' for {waveform.name}")
     if taps is not None:
         checks.integer("taps", taps, 1, waveform.guard_len + 1)
         if method != "time-ml":
@@ -45,6 +48,12 @@ def _gather(spectra: np.ndarray, shift: int, bins: np.ndarray, out: np.ndarray) 
     for i in range(len(bins)):
         index = np.uint64(bins[i] + shift - (size if bins[i] + shift >= size else 0))
         out[0, i], out[1, i] = spectra[0, index], spectra[1, index]
+
+
+@routine
+def _write(values: tuple, row: np.ndarray) -> None:
+    for i in range(len(values)):
+        row[i] = values[i]
 
 
 @kernel
@@ -62,20 +71,31 @@ def _kim_batch(windows: np.ndarray, spectra: np.ndarray, max_cfo: float, tables:
         # The search over branches is dear. Skip it for noise, and where the sequence plainly lies on its own bins.
         if max_cfo > 0 and found.signal > 3 * np.sqrt(count) * found.noise:
             first = spectra[frame, 0]
-            lead = likeness(first, 0, known.bins, known.pairs)
-            lead -= likeness(first, 1 if cfo < 0 else -1, known.bins, known.pairs)
+            lead = likeness(first, 0, known, 1)
+            lead -= likeness(first, 1 if cfo < 0 else -1, known, 1)
             if abs(cfo) > 0.41 * spacing or lead < 0.4 * found.signal:
                 turn = phasor(-found.phase - found.slope * found.centre)
                 for i in range(size):
                     both[i] = windows[frame, 0, i] + windows[frame, 1, i] * turn
-                branch, alike = best_branch(both, cfo, max_cfo, known, work)
+                branch, alike = best_branch(both, cfo, max_cfo, known, 1, work)
                 if count * alike * alike > min(12.0, count / 4):  # by chance once in 10^5
                     removed, shift = branch - cfo, int(np.rint(branch)) if abs(branch) > 0.55 else 0
                 if shift:
                     _gather(spectra[frame], shift, known.bins, symbols)
                     found = kim.fit(r0, r1, known.carriers, known.scale, 0.0, scratch)
                     removed = np.rint((branch - found.phase / known.scale) / spacing) * spacing
-        kim.offsets(found, known.scale, removed, size, table[frame])
+        _write(kim.offsets(found, known.scale, removed, size), table[frame])
+
+
+@kernel
+def _differing_batch(rows: np.ndarray, max_cfo: float, tables: tuple, table: np.ndarray) -> None:
+    """Fill `table` for training symbols that differ. Their leakage between carriers does too, so the CFO goes first."""
+    known = Template(*tables)
+    room = make_room(known)
+    for frame in range(len(table)):
+        cfo, _ = find_branch(rows[frame], known.guard, known.repeat_lag, max_cfo, known, room)
+        found, cfo = fit_differing(rows[frame], known.guard, cfo, known, room)
+        _write(kim.offsets(found, known.scale, cfo, known.size * known.shared), table[frame])
 
 
 def estimate(
@@ -121,6 +141,10 @@ def symbol_windows(rows: np.ndarray, waveform: Waveform) -> np.ndarray:
 def _fill(
     rows: np.ndarray, waveform: Waveform, method: str, max_cfo: float, taps: int | None, table: np.ndarray
 ) -> None:
+    if waveform.first_training is not None:
+        _differing_batch(np.array(rows, np.complex64, order="C"), max_cfo, Packed(template(waveform)), table)
+        table[~np.isfinite(table).all(axis=1)] = np.nan
+        return
     windows = symbol_windows(rows, waveform)
     spectra = scipy.fft.fft(windows)
     _kim_batch(

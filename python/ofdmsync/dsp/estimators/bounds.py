@@ -13,8 +13,8 @@ import scipy.linalg
 from .. import checks
 from ..channel.equation_1 import carrier_waves
 from ..channel.impairments import complex_noise, frequency_response
-from ..signals.frames import unit_training
 from ..signals.waveform import Waveform, as_waveform
+from .kim import levellers
 from .time_ml import clean_samples
 
 
@@ -79,7 +79,7 @@ def crb_unknown_channel(
     """The bound when each carrier has an unknown gain, so that only the turn from R0 to R1 informs. `kim` meets it."""
     waveform = as_waveform(waveform)
     taps, noise = _checked(taps, snr_db, cfo, sfo)
-    snr = np.abs(frequency_response(waveform, taps) * unit_training(waveform)) ** 2
+    snr = np.abs(frequency_response(waveform, taps) * (levellers(waveform) * waveform.known_symbols)[1]) ** 2
     snr *= waveform.fft_len / len(waveform.carriers) / noise
     scale = 2 * np.pi * waveform.lag / waveform.fft_len
     by_cfo, by_sfo = np.full(len(waveform.carriers), scale * (1 + sfo)), scale * (waveform.carriers + cfo)

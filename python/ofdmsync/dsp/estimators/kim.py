@@ -2,6 +2,9 @@
 
 With z(k) = R1(k)·R0*(k), the cost is a constant less 2·Re Σ z(k)·e^(−j(α + βk)), where α = a·ε(1 + η), β = a·η and
 a = 2π·lag/N. So β maximises |Σ z(k)·e^(−jβk)|, and α is that sum's angle.
+
+If the two symbols differ, X0 and X1, the unknown channel leaves the cost Σ |X0·R1 − X1·R0·e^(j(α + βk))|² / (|X0|² +
+|X1|²). That is (11) again, once R0 and R1 have been multiplied by their `levellers`.
 """
 
 from typing import NamedTuple
@@ -11,6 +14,9 @@ import numpy as np
 from ..checks import MAX_SFO
 from ..kernels.jit import routine
 from ..kernels.vectors import angle_of, power, ramp
+from ..signals.waveform import Waveform
+
+_UNEVEN = 2.5  # times the variance that white noise gives; chance reaches it in a few of 1,000 fits
 
 
 class Fit(NamedTuple):
@@ -23,6 +29,12 @@ class Fit(NamedTuple):
     slope_var: float
     noise: float  # power on one carrier of one symbol
     signal: float  # power on all carriers of one symbol
+
+
+def levellers(waveform: Waveform) -> np.ndarray:
+    """Return a row of factors for each training symbol that makes the two alike. For identical ones all are 1."""
+    first, second = waveform.known_symbols
+    return np.array([second, first]) * np.abs(second) / second * np.sqrt(2 / (np.abs(first) ** 2 + np.abs(second) ** 2))
 
 
 @routine
@@ -94,11 +106,28 @@ def fit(r0: np.ndarray, r1: np.ndarray, carriers: np.ndarray, scale: float, spen
 
 
 @routine
-def offsets(found: Fit, scale: float, removed: float, fft_len: int, out: np.ndarray) -> None:
-    """Write cfo, sfo, their deviations and the SNR in dB to `out`. `removed` is the CFO taken out before the fit."""
+def widened(found: Fit, r0: np.ndarray, r1: np.ndarray, carriers: np.ndarray, turn: np.ndarray) -> Fit:
+    """Test that what is left is white. If it lies on the carriers that count most, take the variances from it."""
+    ramp(carriers, turn, found.phase, found.slope)
+    phase_rest = slope_rest = curvature = 0.0
+    for i in range(len(carriers)):
+        z, lever = r1[i] * r0[i].conjugate() * turn[i], (carriers[i] - found.centre) ** 2
+        phase_rest, slope_rest, curvature = (
+            phase_rest + z.imag**2,
+            slope_rest + lever * z.imag**2,
+            curvature + lever * z.real,
+        )
+    centre_var, slope_var = phase_rest / found.signal**2, slope_rest / curvature**2
+    if centre_var < _UNEVEN * found.centre_var and slope_var < _UNEVEN * found.slope_var:
+        return found
+    centre_var, slope_var = max(centre_var, found.centre_var), max(slope_var, found.slope_var)
+    return Fit(found.phase, found.slope, found.centre, centre_var, slope_var, found.noise, found.signal)
+
+
+@routine
+def offsets(found: Fit, scale: float, removed: float, fft_len: float) -> tuple[float, float, float, float, float]:
+    """Return cfo, sfo, their deviations and the SNR in dB. `removed` is the CFO taken out before the fit."""
     sfo = found.slope / scale
     cfo = (removed + found.phase / scale) / (1 + sfo)
-    out[0], out[1] = cfo, sfo
-    out[2] = np.sqrt(found.centre_var + (found.centre + cfo) ** 2 * found.slope_var) / scale
-    out[3] = np.sqrt(found.slope_var) / scale
-    out[4] = 10 * np.log10(found.signal / (fft_len * found.noise))
+    cfo_std = np.sqrt(found.centre_var + (found.centre + cfo) ** 2 * found.slope_var) / scale
+    return cfo, sfo, cfo_std, np.sqrt(found.slope_var) / scale, 10 * np.log10(found.signal / (fft_len * found.noise))

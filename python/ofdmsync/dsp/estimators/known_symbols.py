@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import betaincinv
 
-from ..kernels.vectors import Plan, make_plan
+from ..kernels.fft import Plan, make_plan
 from ..signals.frames import unit_training
 from ..signals.waveform import Waveform
+from .kim import levellers
 
 # Chances that white noise passes one test of both symbols, and of one. Payload is the harder case: real-valued or
 # faded, it has half the dimensions, which takes the joint chance to about its square root.
@@ -18,6 +19,9 @@ _SINGLE_CHANCE = 1e-6
 # With a dozen carriers or fewer those chances would ask for more than a clean frame gives at fractional timing.
 _JOINT_CAP = 0.75
 _SINGLE_CAP = 0.65
+
+SPAN = np.dtype([("taps", "i8"), ("gain", "f8"), ("chance", "f8"), ("joint", "f8"), ("single", "f8")])
+"""The test for a channel of some length: the share of the energy that chance puts in it, and the shares needed."""
 
 
 class Template(NamedTuple):
@@ -28,15 +32,23 @@ class Template(NamedTuple):
     scale: float  # a = 2π·lag/N: radians between the symbols for each subcarrier of offset
     classes: int  # CFO branches this many apart differ by a whole number of subcarriers
     period: int  # of the training symbol; less than N if the carriers form a comb
+    reach: int  # the longest channel that is looked for
     carriers: np.ndarray
     bins: np.ndarray
     training: np.ndarray
-    pairs: np.ndarray  # training[i]·training*[i + 1] for the closest neighbours, and 0 for others
-    spans: np.ndarray  # a row a channel length: taps, gain, joint threshold, single-symbol threshold
+    pairs: np.ndarray  # training[i]·training*[i + d] for close neighbours and 0 for others, a row for d = 1 and 2
+    spans: np.ndarray  # of SPAN
+    identical: bool
+    first: np.ndarray  # the first training symbol; `training` is the second
+    levellers: np.ndarray
+    shared: float  # the share of a symbol's power that the levellers leave
+    repeat_lag: int  # at which the preamble repeats itself, for `repeat_len` samples past the prefix
+    repeat_len: int
+    repeat_turn: float  # the phase of that repetition, with no CFO
     plan: Plan
 
 
-def _span_test(waveform: Waveform, span: int) -> list[float]:
+def _span_test(waveform: Waveform, span: int) -> tuple:
     """Derive how much of the energy a channel of `span` taps must explain before it can be no accident."""
     size, count = waveform.fft_len, len(waveform.carriers)
     weights = np.zeros(size)
@@ -50,7 +62,26 @@ def _span_test(waveform: Waveform, span: int) -> list[float]:
     dimensions = min(max(1.0, span * count / size / top), count - 1.0)
     joint = 1 - betaincinv(2 * count - dimensions, dimensions, _JOINT_CHANCE)
     single = 1 - betaincinv(count - dimensions, dimensions, _SINGLE_CHANCE)
-    return [span, 1 / (size * top), min(joint, _JOINT_CAP), min(single, _SINGLE_CAP)]
+    return span, 1 / (size * top), dimensions / count, min(joint, _JOINT_CAP), min(single, _SINGLE_CAP)
+
+
+def _pairs(waveform: Waveform, distance: int) -> np.ndarray:
+    training, gaps = unit_training(waveform), waveform.carriers[distance:] - waveform.carriers[:-distance]
+    products = np.where(gaps == np.bincount(gaps).argmax(), training[:-distance] * training[distance:].conj(), 0)
+    return np.pad(products, (distance, 0))
+
+
+def _repetition(waveform: Waveform) -> tuple[int, int, float]:
+    """Symbols that differ leave the first one's two halves, if it uses every other carrier, or else its prefix."""
+    size = waveform.fft_len
+    if waveform.first_training is None:
+        return waveform.lag, size, 0.0
+    parities = set(waveform.carriers[waveform.first_training != 0] % 2)
+    if len(parities) == 1 and size % 2 == 0:
+        return size // 2, size // 2, np.pi * parities.pop()
+    if waveform.cp_len < 8:
+        raise ValueError("first_training must use every other carrier, or cp_len be at least 8, for frames to be found")
+    return size, 0, 0.0
 
 
 @lru_cache(maxsize=16)
@@ -58,20 +89,29 @@ def template(waveform: Waveform) -> Template:
     size, training = waveform.fft_len, unit_training(waveform)
     gaps = np.diff(waveform.carriers)
     period = size // math.gcd(size, *gaps.tolist())
-    longest = max(1, min(max(waveform.cp_len + 1, 4), period // 2))
+    longest = max(1, min(max(waveform.guard_len + 1, 4), period // 2 + waveform.shared_prefix))
     spans = [1 << bit for bit in range(14) if 1.5 * (1 << bit) < longest] + [longest]
+    lag, length, turn = _repetition(waveform)
     return Template(
         size,
         waveform.cp_len,
         waveform.guard_len,
         waveform.lag,
         2 * np.pi * waveform.lag / size,
-        waveform.lag // math.gcd(size, waveform.lag),
+        lag // math.gcd(size, lag),
         period,
+        min(waveform.guard_len, period // 2 - (not waveform.shared_prefix)),
         waveform.carriers.copy(),
         waveform.carriers % size,
         training,
-        np.where(gaps == np.bincount(gaps).argmax(), training[:-1] * training[1:].conj(), 0),
-        np.array([_span_test(waveform, span) for span in spans]),
+        np.array([_pairs(waveform, 1), _pairs(waveform, 2)]),
+        np.array([_span_test(waveform, span) for span in spans], SPAN),
+        waveform.first_training is None,
+        waveform.known_symbols[0],
+        levellers(waveform),
+        float(np.mean(np.abs(levellers(waveform)[1] * training) ** 2)),
+        lag,
+        length,
+        turn,
         make_plan(size),
     )

@@ -1,4 +1,4 @@
-"""Remove a receiver's DC offset and an interfering tone from the two training symbols, and notice broken ones.
+"""Take DC, tones and a change of gain out of two identical training symbols, and notice broken ones.
 
 A spur is projected out of both windows alike. The second window stays a turned copy of the first, so the estimate
 loses one carrier's worth of signal and gains no bias.
@@ -6,8 +6,9 @@ loses one carrier's worth of signal and gains no bias.
 
 import numpy as np
 
+from ..kernels.fft import Plan, fft
 from ..kernels.jit import routine
-from ..kernels.vectors import Plan, angle_of, derotate, fft, inner, phasor, power
+from ..kernels.vectors import angle_of, derotate, energy_of, fill, inner, phasor, power, scaled
 
 _TONE_CHANCE = 1e-4  # that noise is taken for a tone, which does no harm
 
@@ -35,26 +36,60 @@ def remove_tone(a: np.ndarray, b: np.ndarray, plan: Plan, work: np.ndarray) -> f
     """Project the strongest tone out of both windows. Return its frequency in subcarriers, or NaN if there is none."""
     size, rest, spectrum = len(a), work[0], work[1]
     difference(a, b, rest)
+    energy = energy_of(rest)
     fft(rest, spectrum, plan)
     peak = 0
     for i in range(size):
         if power(spectrum[i]) > power(spectrum[peak]):
             peak = i
-    if not power(spectrum[peak]) > inner(rest, rest).real * size * (1 - (_TONE_CHANCE / size) ** (1 / (size - 1))):
+    if not power(spectrum[peak]) > energy * size * (1 - (_TONE_CHANCE / size) ** (1 / (size - 1))):
         return np.nan
     below, above = spectrum[peak - 1], spectrum[(peak + 1) % size]
     curve = 2 * spectrum[peak] - below - above
     frequency = peak + ((below - above) * curve.conjugate()).real / power(curve)  # Jacobsen's interpolation
-    for i in range(size):
-        rest[i] = 1
+    fill(rest, 1.0)
     derotate(rest, rest, -frequency, 0.0)
     remove_mean(rest)
-    norm = 1 / (inner(rest, rest).real + 1e-9)
+    norm = 1 / (energy_of(rest) + 1e-9)
     in_a, in_b = inner(rest, a) * norm, inner(rest, b) * norm
     for i in range(size):
         a[i] -= in_a * rest[i]
         b[i] -= in_b * rest[i]
     return frequency
+
+
+@routine
+def level(a: np.ndarray, b: np.ndarray) -> bool:
+    """Undo a step or a ramp in the gain, and tell whether there was one.
+
+    A step inside the first window shows before some sample, and one inside the second after it.
+    """
+    size, along = len(a), inner(a, b)
+    in_a, in_b, shared = energy_of(a), energy_of(b), np.sqrt(power(along))
+    before = in_a + in_b - 2 * shared
+    if not 1e-4 * shared < before < 4 * shared:
+        return False
+    least, place, early, late = 2 * (np.sqrt(in_a * in_b) - shared), 0, 1.0, np.sqrt(in_b / in_a)
+    head_a = head_b = 0.0
+    needed = 0.7 * least
+    for n in range(size - 1):
+        head_a, head_b = head_a + power(a[n]), head_b + power(b[n])
+        rest = 2 * (np.sqrt(head_a * head_b) + np.sqrt((in_a - head_a) * (in_b - head_b)) - shared)
+        if rest < min(least, needed):
+            least, place, early, late = (
+                rest,
+                n + 1,
+                np.sqrt(head_b / head_a),
+                np.sqrt((in_b - head_b) / (in_a - head_a)),
+            )
+    if not (least < min(min(0.6, 1 - 24 / size) * before, shared / 4) and 0.05 < early < 20 and 0.05 < late < 20):
+        return False
+    for n in range(size):
+        if n < place:
+            a[n] = scaled(a[n], early)
+        else:
+            b[n] = scaled(b[n], 1 / late)
+    return True
 
 
 @routine
@@ -70,4 +105,4 @@ def is_broken(a: np.ndarray, b: np.ndarray, rest: np.ndarray) -> bool:
         least, most = min(least, energy), max(most, energy)
     # The log of a quarter's noise energy has a deviation of 1/√quarter; two quarters differ by 5.7 of their joint
     # deviation about once in 10^6 frames. The second test spares clean frames with a little ringing at an edge.
-    return most > least * np.exp(5.7 * np.sqrt(2 / quarter)) and most > 0.15 * inner(a, a).real / 4
+    return most > least * np.exp(5.7 * np.sqrt(2 / quarter)) and most > 0.15 * energy_of(a) / 4

@@ -1,0 +1,204 @@
+"""Take steady tones out of a stream: spurs of the receiver, or a carrier nearby.
+
+A look at the spectrum, ever more rarely, finds the lines that stand well above the subcarriers around them. A Kalman
+filter then follows each one's amplitude and frequency, and subtracts it. It learns most between frames, where there is
+nothing else. A stream with no such line passes untouched.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ..kernels.jit import kernel, routine
+from ..kernels.vectors import is_finite, phasor, power, scaled
+from ..sample_buffer import SampleBuffer
+from ..signals.waveform import Waveform
+
+_TONE = np.dtype(
+    [
+        ("amplitude", "c16"),
+        ("turn", "c16"),  # the oscillator, at the next sample
+        ("frequency", "f8"),  # radians a sample
+        ("error", "c16"),  # summed over this block so far, as are the next two
+        ("energy", "f8"),
+        ("count", "i8"),
+        ("amplitude_var", "f8"),
+        ("cross", "f8"),
+        ("rate_var", "f8"),  # of the amplitude's change in a block
+    ]
+)
+_MOST_TONES = 8
+_LOOK, _GLANCE, _RAREST = 32, 6, 8192  # in blocks of N samples: a look, the first glance, and between looks
+_STANDS_OUT = 2.5  # times a subcarrier's power. Constant pilots and repeated frames make lines of about 1
+_FAINTEST = 1e-3  # of all power
+_PHASE_WANDER, _RATE_WANDER = 1.6e-5, 1e-9  # rad² a block: a tone 6 dB down is then averaged over about 70 blocks
+
+
+@routine
+def _learn(tone: Any, size: int) -> None:
+    error, noise = tone.error * (1 / size), tone.energy / size**2 + 1e-300
+    if is_finite(noise):
+        if power(error) > 16 * (tone.amplitude_var + noise):  # the tone has jumped, or gone
+            tone.amplitude_var += power(error)
+        total = tone.amplitude_var + noise
+        turning = (error * tone.amplitude.conjugate()).imag / (power(tone.amplitude) + tone.amplitude_var + 1e-300)
+        tone.amplitude += error * (tone.amplitude_var / total)
+        tone.frequency += tone.cross / total * turning / size
+        tone.rate_var -= tone.cross**2 / total
+        tone.amplitude_var, tone.cross = tone.amplitude_var * noise / total, tone.cross * noise / total
+    tone.amplitude_var += 2 * tone.cross + tone.rate_var + _PHASE_WANDER * power(tone.amplitude)
+    tone.cross += tone.rate_var
+    tone.rate_var += _RATE_WANDER * power(tone.amplitude)
+    tone.error, tone.energy, tone.count = 0, 0, 0
+
+
+@kernel
+def subtract_tones(x: np.ndarray, tones: np.ndarray, size: int) -> None:
+    for tone in tones:
+        done = 0
+        while done < len(x):
+            block = x[done : done + size - tone.count]
+            turn, step, amplitude, error, energy = tone.turn, phasor(tone.frequency), tone.amplitude, 0j, 0.0
+            for n in range(len(block)):
+                rest = block[n] - amplitude * turn
+                block[n], error, energy, turn = rest, error + rest * turn.conjugate(), energy + power(rest), turn * step
+            tone.turn, tone.error, tone.energy = (
+                scaled(turn, 1.5 - power(turn) / 2),
+                tone.error + error,
+                tone.energy + energy,
+            )
+            tone.count, done = tone.count + len(block), done + len(block)
+            if tone.count == size:
+                _learn(tone, size)
+
+
+def _centred(samples: np.ndarray) -> np.ndarray:
+    """Leave DC to the detector and the tracker, which remove it exactly."""
+    samples = np.where(np.isfinite(samples), samples, 0).astype(complex)
+    return samples - samples.mean()
+
+
+def _strongest_line(x: np.ndarray, size: int, threshold: float, floor: float) -> float | None:
+    """Return the frequency of the strongest line that stands out, in radians a sample."""
+    count = len(x)
+    spectrum = np.abs(np.fft.fft(x * np.hanning(count))) ** 2 * (8 / 3 / count**2)
+    lines, bands = spectrum + np.roll(spectrum, 1) + np.roll(spectrum, -1), spectrum.reshape(size, -1).sum(axis=1)
+    around = np.sort(bands.take(np.add.outer(np.arange(size), np.arange(-5, 6)), mode="wrap"))[:, -4]
+    lines[lines <= np.maximum(threshold * np.repeat(around, count // size), floor)] = 0
+    if not lines.any():
+        return None
+    frequency = 2 * np.pi * lines.argmax() / count
+    for _ in range(2):
+        early, late = (x * np.exp(-1j * frequency * np.arange(count))).reshape(2, -1).sum(axis=1)
+        frequency += np.angle(late * early.conj()) / (count / 2)
+    return frequency
+
+
+def _find_tones(samples: np.ndarray, size: int, threshold: float, at: int) -> np.ndarray:
+    """Return a filter for each tone in `samples`, set to begin at their index `at`."""
+    x, blocks = _centred(samples), len(samples) // size
+    found: list[tuple[complex, float]] = []
+    floor = _FAINTEST * np.vdot(x, x).real / len(x)
+    for _ in range(2 * _MOST_TONES):
+        frequency = _strongest_line(x, size, threshold, floor)
+        if frequency is None:
+            break
+        wave = np.exp(1j * frequency * (np.arange(len(x)) - at))
+        parts = (x * wave.conj()).reshape(blocks, -1).mean(axis=1)
+        amplitude = parts.mean()
+        # A tone stands out all the time. The lines of a preamble that comes again and again do not.
+        along = (parts * amplitude.conj()).real / abs(amplitude)
+        rest = np.mean(np.abs(x.reshape(blocks, -1)) ** 2, axis=1) - np.abs(parts) ** 2
+        if np.mean((along > 0.35 * abs(amplitude)) & (along**2 > 1.2 * rest / size)) > 0.75:
+            found.append((amplitude, frequency))
+        x -= amplitude * wave
+    tones, noise = np.zeros(len(found), _TONE), np.vdot(x, x).real / len(x) / size
+    tones["amplitude"], tones["frequency"] = [each[0] for each in found], [each[1] for each in found]
+    tones["turn"], tones["amplitude_var"], tones["rate_var"] = 1, 8 * noise / blocks, 16 * noise / blocks**3
+    return tones
+
+
+class SpurFreeBuffer:
+    """A `SampleBuffer` whose samples have lost their tones. `heard` holds them as they came.
+
+    A stream's first samples wait for a glance at them, and if that suggests a tone, for a whole look.
+    """
+
+    def __init__(self, waveform: Waveform, lead: int, start: int) -> None:
+        self._size, self._carriers, self._start = waveform.fft_len, len(waveform.carriers), start
+        strongest = max(np.abs(waveform.known_symbols[1]).max(), np.abs(waveform.pilot_symbols).max(initial=0))
+        self._threshold = _STANDS_OUT * float(strongest) ** 2
+        self.heard = self._clean = SampleBuffer(lead, start)
+        self._tones: np.ndarray = np.zeros(0, _TONE)
+        self.end = start
+        self._wait, self._next_look = _GLANCE * self._size, start + _LOOK * self._size
+
+    @property
+    def first(self) -> int:
+        return self._clean.first
+
+    @property
+    def samples(self) -> np.ndarray:
+        return self._clean.samples[: self.end - self.first]
+
+    def prepare(self) -> None:
+        """Compile or load the kernel."""
+        subtract_tones(self.heard.samples, self._tones[:0], self._size)
+
+    def discard_before(self, index: int) -> None:
+        self.heard.discard_before(min(index, self._next_look - _LOOK * self._size))
+        if self._clean is not self.heard:
+            self._clean.discard_before(min(index, self.heard.first))
+
+    def append(self, samples: np.ndarray, final: bool = False) -> None:
+        """With `final`, nothing waits any longer."""
+        self.heard.append(samples)
+        if self._wait and not self._begin(final):
+            return
+        while self._next_look <= self.heard.end:
+            self._clean_up_to(self._next_look)
+            self._look(self.end - _LOOK * self._size, self.end)
+            self._next_look += min(3 * (self.end - self._start), _RAREST * self._size)
+        self._clean_up_to(self.heard.end)
+
+    def _begin(self, final: bool) -> bool:
+        held = self.heard.end - self._start
+        if self._wait == _GLANCE * self._size <= held:
+            self._wait = _LOOK * self._size if self._suggests_tone() else 0
+        if self._wait > _GLANCE * self._size and (held >= self._wait or final):
+            self._look(self._start, self._start + min(held, self._wait) // (2 * self._size) * 2 * self._size)
+            self._wait = 0
+        self._wait *= not final
+        return not self._wait
+
+    def _suggests_tone(self) -> bool:
+        """Tell whether one frequency is strong in nearly all of the first blocks."""
+        blocks = _centred(self.heard.between(self._start, self._start + _GLANCE * self._size)).reshape(_GLANCE, -1)
+        powers = np.abs(np.fft.fft(blocks, 2 * self._size)) ** 2
+        return bool(np.any(np.sort(powers, axis=0)[1] > 2 * powers.mean() * self._size / self._carriers))
+
+    def _look(self, first: int, end: int) -> None:
+        """Keep the filters whose tones are still there, and start others."""
+        samples = self.heard.between(first, end)
+        found = _find_tones(samples, self._size, self._threshold, self.end - first)
+        if len(self._tones):
+            x = _centred(samples)
+            there = np.abs(np.exp(-1j * np.outer(self._tones["frequency"], np.arange(len(x)))) @ x) / len(x)
+            kept = self._tones[np.abs(there - np.abs(self._tones["amplitude"])) < 0.5 * there]
+            distances = np.abs(np.exp(1j * np.subtract.outer(found["frequency"], kept["frequency"])) - 1)
+            found = np.concatenate([kept, found[np.all(distances > 2 * np.pi / len(x), axis=1)]])
+        self._tones = found[:_MOST_TONES]
+        if len(found) and self._clean is self.heard:
+            self._clean = SampleBuffer(0, self.heard.first)
+            self._clean.append(self.heard.between(self.heard.first, self.end))
+
+    def _clean_up_to(self, end: int) -> None:
+        if self._clean is not self.heard:
+            self._clean.append(self.heard.between(self.end, end))
+            subtract_tones(self._clean.between(self.end, end), self._tones, self._size)
+        self.end = end
+
+    def pad(self, count: int) -> None:
+        """End the stream with zeros."""
+        self._tones, self._next_look = self._tones[:0], self.heard.end + 2 * count
+        self.append(np.zeros(count, np.complex64))

@@ -1,0 +1,107 @@
+"""Walk along the stream: hand the screen's candidates to `verify`, and report each frame once."""
+
+from typing import Any
+
+import numpy as np
+
+from ..estimators.known_symbols import Template
+from ..estimators.preamble_fit import Room, make_room
+from ..kernels.jit import kernel, routine
+from ..kernels.vectors import copy
+from .screen import Screen, is_steady, repetition
+from .verify import MEASUREMENT, examine, reach_of
+
+PROGRESS = np.dtype(
+    [
+        ("next", "i8"),  # the next window to screen
+        ("pending", "?"),  # whether a frame waits for rivals, in the slot after those that are done
+        ("earliest", "i8"),  # that the next frame may start
+        ("done", "i8"),  # slots filled by this call
+    ],
+    align=True,
+)
+_DECISIVE = 0.9  # no window that is partly something else can be explained this well
+
+
+@routine
+def _keep(room: Room, symbols: np.ndarray) -> None:
+    copy(room.r0, symbols[0])
+    copy(room.r1, symbols[1])
+    copy(room.summed, symbols[2])
+
+
+@routine
+def _accept(progress: Any, found: np.ndarray, known: Template) -> None:
+    """Report the pending frame. The next one may come a preamble later, less the spread of its paths."""
+    progress.earliest = found[progress.done].start + known.guard + known.lag + known.size - max(known.cp_len, 2)
+    progress.pending, progress.done = False, progress.done + 1
+
+
+@routine
+def _beats(candidate: Any, pending: Any, known: Template) -> bool:
+    # A frame's second symbol and the next frame's first make as good a preamble as the frame itself.
+    repeat = known.lag > known.size and abs(candidate.start - pending.start - known.lag) <= known.cp_len
+    return (1 - candidate.share) * (2.5 if repeat else 1) < 1 - pending.share
+
+
+@routine
+def _stands_out(values: np.ndarray, i: int, screen: Screen) -> bool:
+    """Candidates are peaks and plateaus of the coefficient. Frames with no gap between them make one long plateau."""
+    highest = max(values[i - 1], values[i + 1])
+    return values[i] > screen.threshold and values[i] >= highest * (0.85 if values[i] > 0.3 else 1.0)
+
+
+@kernel
+def scan(
+    x: np.ndarray,
+    origin: int,
+    state: np.ndarray,
+    max_cfo: float,
+    screening: tuple,
+    tables: tuple,
+    found: np.ndarray,
+    spectra: np.ndarray,
+) -> None:
+    """Search `x`, whose first sample has the index `origin`, as far as the samples and the slots of `found` allow.
+
+    `state` holds one PROGRESS. A pending frame must be moved to slot 0 before the next call.
+    """
+    screen, known, progress = Screen(*screening), Template(*tables), state[0]
+    hop, width = screen.hop, screen.hop * screen.blocks
+    first, progress.done = progress.next - origin - hop, 0
+    count = min((len(x) - first - width - screen.lag - screen.slips) // hop + 1, (len(found) - 2) * screen.blocks)
+    if count < 3:
+        return
+    values, lags = repetition(x, first, count, screen)
+    room, candidates, sums = make_room(known), np.empty(1, MEASUREMENT), np.empty(8)
+    candidate = candidates[0]
+    for i in range(1, count - 1):
+        place = first + i * hop
+        if progress.pending and origin + place > found[progress.done].start + known.lag + hop:
+            _accept(progress, found, known)
+        is_due = origin + place + known.guard + hop > progress.earliest
+        if _stands_out(values, i, screen) and is_due and not is_steady(x, place, values[i], screen, sums):
+            guess = place + (width - known.repeat_len) // 2
+            if guess + reach_of(known) + known.lag + known.size > len(x) or progress.done + 2 >= len(found):
+                return
+            is_frame = examine(x, guess, lags[i], False, max_cfo, known, room, candidate)
+            candidate.start += origin
+            is_new = is_frame and candidate.start >= progress.earliest
+            if is_new and (not progress.pending or _beats(candidate, found[progress.done], known)):
+                found[progress.done], progress.pending = candidate, True
+                _keep(room, spectra[progress.done])
+                if candidate.share > _DECISIVE:
+                    _accept(progress, found, known)
+        progress.next += hop
+
+
+@kernel
+def measure(x: np.ndarray, start: int, max_cfo: float, tables: tuple, found: np.ndarray, symbols: np.ndarray) -> bool:
+    """Measure the frame that is known to start at `x[start]`. Return False if its samples are zero or not finite."""
+    known, out = Template(*tables), found[0]
+    room = make_room(known)
+    if not examine(x, start - known.guard // 2, known.repeat_lag, True, max_cfo, known, room, out):
+        return False
+    out.window += out.start - start
+    _keep(room, symbols)
+    return True

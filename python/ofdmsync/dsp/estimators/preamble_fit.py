@@ -1,0 +1,136 @@
+"""From a preamble's samples to the fit of (11): pick the CFO's branch, clean the two windows, transform and fit."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..kernels.fft import fft
+from ..kernels.jit import routine
+from ..kernels.vectors import angle_of, copy, derotate, energy_of, inner, phasor, power, ramp
+from . import kim
+from .dc_offset import dc_offset
+from .known_symbols import Template
+from .sequence_match import best_branch
+from .window_repair import remove_mean
+
+
+class Room(NamedTuple):
+    """What a fit works in. Afterwards `r0` and `r1` hold both symbols' carriers."""
+
+    a: np.ndarray  # the first window
+    b: np.ndarray  # the second
+    both: np.ndarray
+    work: np.ndarray
+    r0: np.ndarray
+    r1: np.ndarray
+    turned: np.ndarray  # r1 in phase with r0
+    summed: np.ndarray  # the second symbol as both together show it, twice over
+    scratch: np.ndarray
+
+
+@routine
+def make_room(known: Template) -> Room:
+    bins, carriers = np.empty((5, known.size), np.complex128), np.empty((6, len(known.bins)), np.complex128)
+    return Room(bins[0], bins[1], bins[2], bins[3:], carriers[0], carriers[1], carriers[2], carriers[3], carriers[4:])
+
+
+@routine
+def load(x: np.ndarray, first: int, out: np.ndarray) -> None:
+    """Copy a window, less its mean."""
+    copy(x[first:], out)
+    remove_mean(out)
+
+
+@routine
+def transform(window: np.ndarray, cfo: float, phase: float, known: Template, out: np.ndarray, work: np.ndarray) -> None:
+    turned, spectrum = work[0], work[1]
+    derotate(window, turned, cfo, phase)
+    fft(turned, spectrum, known.plan)
+    for i in range(len(known.bins)):
+        out[i] = spectrum[known.bins[i]]
+
+
+@routine
+def find_branch(
+    x: np.ndarray, first: int, lag: int, max_cfo: float, known: Template, room: Room
+) -> tuple[float, float]:
+    """Return a rough CFO and its likeness, for a first window at `first`. Leave the second symbol in `room.both`."""
+    a, b = room.a, room.b
+    if known.identical:
+        load(x, first, a)
+        load(x, first + lag, b)
+        along = inner(a, b)
+        turn = phasor(-angle_of(along))
+        for i in range(known.size):
+            room.both[i] = a[i] + b[i] * turn
+    else:
+        a, b = (
+            a[: min(known.repeat_len + known.guard, known.size)],
+            b[: min(known.repeat_len + known.guard, known.size)],
+        )
+        earliest = min(first - known.guard // 2, len(x) - known.lag - known.size - known.guard)
+        load(x, earliest, a)
+        load(x, earliest + lag, b)
+        along = inner(a, b) * phasor(-known.repeat_turn)
+        load(x, first + known.lag, room.both)
+    if not 0 < energy_of(room.both) + power(along) < np.inf:
+        return np.nan, 0.0
+    offset = angle_of(along) / (2 * np.pi) * known.size / known.repeat_lag
+    cfo, alike = best_branch(room.both, offset, max_cfo, known, 1, room.work)
+    # An echo half a symbol late turns neighbouring carriers opposite ways. The next but one still agree.
+    if alike < 0.5 and 4 * known.reach > known.size + 8 and power(along) > 0.5 * energy_of(a) * energy_of(b):
+        other, more_alike = best_branch(room.both, offset, max_cfo, known, 2, room.work)
+        if more_alike > alike:
+            return other, more_alike
+    return cfo, alike
+
+
+@routine
+def fit_windows(cfo: float, spent: float, known: Template, room: Room) -> kim.Fit:
+    """Fit (11) to `room.a` and `room.b`, with `cfo` removed first. `spent` counts the dimensions taken out of each."""
+    r0, r1, turned, count = room.r0, room.r1, room.turned, len(known.bins)
+    transform(room.a, cfo, 0.0, known, r0, room.work)
+    transform(room.b, cfo, known.scale * cfo, known, r1, room.work)
+    level0, level1 = room.summed, turned
+    for i in range(count):
+        level0[i], level1[i] = r0[i] * known.levellers[0, i], r1[i] * known.levellers[1, i]
+    found = kim.fit(level0, level1, known.carriers, known.scale, spent * count / known.size, room.scratch)
+    found = kim.widened(found, level0, level1, known.carriers, room.scratch[0])
+    ramp(known.carriers, turned, found.phase, found.slope)
+    for i in range(count):
+        turned[i] *= r1[i]
+        first, second = known.levellers[1, i].conjugate(), known.levellers[0, i]
+        room.summed[i] = (r0[i] * first + turned[i] * second) * second
+    return found
+
+
+@routine
+def _shared_dc(x: np.ndarray, first: int, cfo: float, known: Template, room: Room) -> complex:
+    rows = np.zeros((4, 2, known.size), np.complex64)
+    spectra, marks, training = rows[0], rows[1], rows[2]
+    scale = 1 / np.sqrt(energy_of(x[first : first + known.size]))
+    for m in range(2):
+        for out, constant in ((spectra[m], False), (marks[m], True)):
+            for i in range(known.size):
+                room.a[i] = 1 if constant else x[first + m * known.lag + i] * scale
+            derotate(room.a, room.a, cfo, m * known.scale * cfo)
+            fft(room.a, room.b, known.plan)
+            copy(room.b, out)
+    for i in range(len(known.bins)):
+        training[0, known.bins[i]], training[1, known.bins[i]] = known.first[i], known.training[i]
+    return dc_offset(spectra, marks, training, np.empty((0, known.size), np.float32), rows[3]) * (1 / scale)
+
+
+@routine
+def fit_differing(x: np.ndarray, first: int, cfo: float, known: Template, room: Room) -> tuple[kim.Fit, float]:
+    """Fit symbols that differ. Return the fit and the CFO that was removed before it.
+
+    What a rough CFO and a window's mean do to such symbols does not cancel, so a first fit only serves to remove both.
+    """
+    load(x, first, room.a)
+    load(x, first + known.lag, room.b)
+    cfo += fit_windows(cfo, 1.0, known, room).phase / known.scale
+    offset = _shared_dc(x, first, cfo, known, room)
+    for i in range(known.size):
+        room.a[i], room.b[i] = x[first + i] - offset, x[first + known.lag + i] - offset
+    return fit_windows(cfo, 0.0, known, room), cfo
