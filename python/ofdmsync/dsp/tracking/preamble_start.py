@@ -1,126 +1,121 @@
-"""What the tracker learns from the preamble: where its windows go, the DC offset, the noise and a first channel."""
+"""What the tracker learns from training symbols: where its windows go, the DC offset, the noise and a first channel."""
 
-from functools import lru_cache
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 from ..estimators import kim
-from ..estimators.known_symbols import Template
-from ..estimators.sequence_match import channel_centre, impulse_response, strongest
+from ..estimators.dc_offset import dc_offset
+from ..estimators.sequence_match import channel_centre, strongest
+from ..estimators.window_repair import level
+from ..kernels.fft import fft
 from ..kernels.jit import routine
-from ..kernels.vectors import derotate, fft, inner, power, ramp
-from ..signals import wifi
-from ..signals.frames import unit_training
-from ..signals.waveform import Waveform
+from ..kernels.vectors import energy_of, fill, is_finite, phasor
+from .layout import Bins, Cells, Layout
+from .state import Symbol
+from .symbol_steps import Prediction, load, transform, turn
 
-_LARGEST_BASIS = 1 << 19  # carriers × taps; beyond it each carrier's gain is estimated by itself
-
-
-class Layout(NamedTuple):
-    """The payload's carriers, and the responses that a channel as long as the prefix can have on them."""
-
-    pilots: np.ndarray  # a value a carrier, 0 for data
-    polarity: np.ndarray
-    basis: np.ndarray  # orthonormal rows; none if the channel is not smoothed
-
-
-@lru_cache(maxsize=16)
-def layout(waveform: Waveform) -> Layout:
-    carriers = waveform.carriers
-    pilots = np.zeros(len(carriers), complex)
-    pilots[np.isin(carriers, waveform.pilot_carriers)] = waveform.pilot_symbols
-    delays = np.arange(-1, waveform.cp_len + 2)
-    basis = np.zeros((0, len(carriers)), complex)
-    if len(carriers) * len(delays) <= _LARGEST_BASIS and np.allclose(np.abs(unit_training(waveform)), 1):
-        responses = np.exp(-2j * np.pi * np.outer(carriers, delays) / waveform.fft_len)
-        basis = np.ascontiguousarray(scipy.linalg.orth(responses, 1e-2).T)
-    return Layout(pilots, wifi.pilot_polarity(), basis)
+_LEAST_NOISE = 1e-11  # what single precision leaves, at the level that `scale` sets
 
 
 @routine
-def project(values: np.ndarray, basis: np.ndarray, out: np.ndarray) -> None:
-    """Write the part of `values` that a short impulse response explains to `out`: the least-squares taps' response."""
-    for i in range(len(values)):
-        out[i] = 0 if len(basis) else values[i]
-    for row in range(len(basis)):
-        weight = 0j
-        for i in range(len(values)):
-            weight += basis[row, i].conjugate() * values[i]
-        for i in range(len(values)):
-            out[i] += weight * basis[row, i]
+def _transform(window: np.ndarray, head: Any, offset: int, layout: Layout, out: np.ndarray) -> None:
+    per_sample = 2 * np.pi / layout.size
+    ahead = Prediction(head.window + offset, head.removed, per_sample * head.removed * offset, -per_sample * head.delay)
+    transform(window, ahead, 1.0, Bins(*layout.bins), out)
 
 
 @routine
-def _spectrum(
-    x: np.ndarray, first: int, since: int, cfo: float, known: Template, out: np.ndarray, work: np.ndarray
+def _spectrum(x: np.ndarray, head: Any, offset: int, layout: Layout, symbol: Symbol) -> None:
+    """Transform the window `offset` samples after the first one into `symbol.seen`."""
+    load(x, head.window + offset, head.dc, head.scale, symbol.sent)
+    _transform(symbol.sent, head, offset, layout, symbol.seen)
+
+
+@routine
+def _place_window(
+    x: np.ndarray, head: Any, offset: int, prefix: int, training: np.ndarray, layout: Layout, symbol: Symbol
 ) -> None:
-    """Transform the window at `first`, with the CFO's phase counted from `since` samples before it."""
-    for i in range(known.size):
-        work[i] = x[first + i]
-    derotate(work, work, cfo, 2 * np.pi * cfo * since / known.size)
-    fft(work, out, known.plan)
+    """Move the windows so that the channel lies in the middle of a prefix, by the training symbol at `offset`."""
+    head.delay = 0
+    _spectrum(x, head, offset, layout, symbol)
+    for i in range(layout.size):
+        symbol.seen[i] = symbol.seen[i].conjugate() * training[i]
+    fft(symbol.seen, symbol.sent, Bins(*layout.bins).plan)
+    peak = strongest(symbol.sent, layout.cp_len // 2, layout.cp_len // 2 + 1)
+    head.window += int(np.floor(channel_centre(symbol.sent, peak, prefix, layout.reach) - prefix / 2 + 0.5))
+    head.delay = prefix / 2
 
 
 @routine
-def _dc_offset(spectra: np.ndarray, cfo: float, known: Template, basis: np.ndarray) -> complex:
-    """Fit a constant and a channel to both training symbols together. Take the constant out if it is significant."""
-    size, count = known.size, len(known.bins)
-    marks, work = np.empty((2, size), np.complex128), np.empty(size, np.complex128)
-    ones = np.ones(size, np.complex64)
-    along, norm, energy = 0j, 0.0, 0.0
+def _both_spectra(x: np.ndarray, head: Any, cells: Cells, layout: Layout, spectra: np.ndarray, symbol: Symbol) -> None:
+    """Transform both training symbols, without a change of gain between them, and without DC if there is any."""
+    size, a, b = layout.size, symbol.seen, symbol.sent
+    rows = np.empty((3, 2, size), np.complex64)
+    spoilt, marks, mark = rows[0], rows[1], rows[2, 0]
+    advance = 2 * np.pi * head.removed * layout.lag / size
+    load(x, head.window, 0j, head.scale, a)
+    load(x, head.window + layout.lag, 0j, head.scale, b)
+    if layout.identical:
+        level(a, b)
+    _transform(a, head, 0, layout, spectra[0])
+    _transform(b, head, layout.lag, layout, spectra[1])
+    fill(a, 1.0)
+    _transform(a, head, 0, layout, mark)
+    later = phasor(-advance)
+    for i in range(size):
+        marks[0, i], marks[1, i], spoilt[0, i], spoilt[1, i] = mark[i], mark[i] * later, spectra[0, i], spectra[1, i]
+    offset = dc_offset(spoilt, marks, cells.training, cells.basis, symbol.spare)
+    head.dc = offset * (1 / head.scale)
+    for i in range(size):
+        spectra[0, i], spectra[1, i] = spectra[0, i] - offset * mark[i], spectra[1, i] - offset * later * mark[i]
+
+
+@routine
+def _fit(spectra: np.ndarray, layout: Layout) -> kim.Fit:
+    rows = np.empty((4, len(layout.carriers)), np.complex128)
     for m in range(2):
-        _spectrum(ones, 0, m * known.lag, cfo, known, marks[m], work)
-        along += inner(marks[m], spectra[m])
-        norm += inner(marks[m], marks[m]).real
-        energy += inner(spectra[m], spectra[m]).real
-    means, fitted = np.empty((2, count), np.complex128), np.empty((2, count), np.complex128)
-    for i in range(count):
-        back = known.training[i].conjugate() * (0.5 / np.sqrt(power(known.training[i])))
-        means[0, i] = (marks[0, known.bins[i]] + marks[1, known.bins[i]]) * back
-        means[1, i] = (spectra[0, known.bins[i]] + spectra[1, known.bins[i]]) * back
-    project(means[0], basis, fitted[0])
-    project(means[1], basis, fitted[1])
-    along -= 2 * inner(fitted[0], fitted[1])
-    left = norm - 2 * inner(fitted[0], fitted[0]).real
-    rest = energy - 2 * inner(fitted[1], fitted[1]).real
-    # Noise alone puts 7 times its share on one dimension once in a thousand frames.
-    if not (left > 0.05 * norm and power(along) / left > 7 * rest / (2 * size - (len(basis) or count))):
-        return 0j
-    offset = along * (1 / left)
-    for m in range(2):
-        for i in range(size):
-            spectra[m, i] -= offset * marks[m, i]
-    return offset
+        for i in range(len(layout.carriers)):
+            rows[m, i] = spectra[m, layout.carriers[i]] * layout.levellers[m, i]
+    return kim.fit(rows[0], rows[1], layout.carriers, 2 * np.pi * layout.lag / layout.size, 0.0, rows[2:])
 
 
 @routine
 def acquire(
-    x: np.ndarray, start: int, cfo: float, known: Template, basis: np.ndarray, channel: np.ndarray
-) -> tuple[int, complex, kim.Fit]:
-    """Write the channel, as it is midway between the training symbols, to `channel`.
+    x: np.ndarray, frame: Any, cells: Cells, layout: Layout, head: Any, sums: np.ndarray, symbol: Symbol
+) -> None:
+    """Fill `head`, and `sums` with Σ received·sent* as the channel is midway between the training symbols."""
+    size, lag, spectra = layout.size, layout.lag, np.empty((2, layout.size), np.complex64)
+    head.window, head.origin, head.dc = frame.start - layout.cp_len // 2, lag / 2, 0
+    head.removed, head.sfo = frame.cfo * (1 + frame.sfo), frame.sfo
+    head.scale = 1 / np.sqrt(energy_of(x[head.window + lag : head.window + lag + size]))
+    head.usable = 0 < head.scale < np.inf and abs(frame.cfo) <= size and abs(frame.sfo) < 0.1
+    if not head.usable:
+        return
+    _place_window(x, head, 0 if layout.identical else lag, layout.cp_len, cells.training[1], layout, symbol)
+    _both_spectra(x, head, cells, layout, spectra, symbol)
+    found, numbers = _fit(spectra, layout), cells.numbers
+    head.noise, head.usable = max(found.noise, _LEAST_NOISE), is_finite(found.noise + found.slope_var)
+    turn(spectra[0], numbers, -found.phase / 2, -found.slope / 2, 1.0, symbol.seen)
+    turn(spectra[1], numbers, found.phase / 2, found.slope / 2, 1.0, symbol.sent)
+    for i in range(size):
+        sums[i] = symbol.seen[i] * cells.training[0, i].conjugate() + symbol.sent[i] * cells.training[1, i].conjugate()
 
-    `cfo` is removed first. Return the place of the first FFT window, the DC offset, and the fit of (11).
-    """
-    size, count = known.size, len(known.bins)
-    spectra, work = np.empty((2, size), np.complex128), np.empty(size, np.complex128)
-    symbols, scratch = np.empty((2, count), np.complex128), np.empty((2, count), np.complex128)
-    window = start - known.cp_len // 2
-    _spectrum(x, window, 0, cfo, known, spectra[0], work)
-    for i in range(count):
-        channel[i] = spectra[0, known.bins[i]]
-    impulse_response(channel, known.training, known, spectra[0], work)
-    peak = strongest(spectra[0], known.cp_len // 2, known.cp_len // 2 + 1)
-    window += int(np.floor(channel_centre(spectra[0], peak, known) - known.cp_len / 2 + 0.5))
-    for m in range(2):
-        _spectrum(x, window + m * known.lag, m * known.lag, cfo, known, spectra[m], work)
-    offset = _dc_offset(spectra, cfo, known, basis)
-    for i in range(count):
-        symbols[0, i], symbols[1, i] = spectra[0, known.bins[i]], spectra[1, known.bins[i]]
-    found = kim.fit(symbols[0], symbols[1], known.carriers, known.scale, 0.0, scratch)
-    ramp(known.carriers, scratch[0], found.phase / 2, found.slope / 2)
-    for i in range(count):
-        mean = symbols[0, i] * scratch[0, i].conjugate() + symbols[1, i] * scratch[0, i]
-        channel[i] = mean * known.training[i].conjugate() * (0.5 / power(known.training[i]))
-    return window, offset, found
+    # Without given deviations, a start that the preamble does not bear out counts as that much less certain.
+    per_sample = 2 * np.pi / size
+    head.phase_rate_var = (found.centre_var + (found.phase + found.centre * found.slope) ** 2) / lag**2
+    head.slope_rate_var = (found.slope_var + (found.slope - per_sample * lag * frame.sfo) ** 2) / lag**2
+    if is_finite(frame.cfo_std + frame.sfo_std):
+        head.phase_rate_var, head.slope_rate_var = (per_sample * frame.cfo_std) ** 2, (per_sample * frame.sfo_std) ** 2
+
+
+@routine
+def retrain(
+    x: np.ndarray, start: int, form: Any, cells: Cells, layout: Layout, head: Any, sums: np.ndarray, symbol: Symbol
+) -> None:
+    """Take the channel from the payload's own training symbol. It may have been sent from other antennas."""
+    head.window, head.origin = start - layout.cp_len // 2, form.training
+    _place_window(x, head, form.training, form.prefix, cells.training[1], layout, symbol)
+    _spectrum(x, head, form.training, layout, symbol)
+    for i in range(layout.size):
+        sums[i] = symbol.seen[i] * cells.training[1, i].conjugate()

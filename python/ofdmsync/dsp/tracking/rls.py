@@ -11,274 +11,203 @@ with c the centre of the channel's power, the information matrix falls into thre
 So the joint update costs O(K) a symbol. Noise variances are in units of the preamble's, and rescaled at the end.
 """
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
-from ..estimators.known_symbols import Template
-from ..kernels.jit import kernel, routine
-from ..kernels.vectors import angle_of, inner, is_finite, phasor, power, ramp
-from . import symbol_steps
-from .preamble_start import Layout, acquire, project
+from ..kernels.jit import routine
+from ..kernels.vectors import copy, energy_of, fill, is_finite, power
+from ..signals.constellations import constellation
+from ..signals.standard import OPEN_ENDED
+from . import channel_fit, filters
+from . import symbol_steps as steps
+from .layout import Bins, Cells, Layout
+from .state import ENDS_EARLY, LOST, NEEDS_SAMPLES, TOO_WEAK, TRACKED, WRONG_POINTS, WRONG_SIGNS, Channel, Symbol
 
-TRACKED, NEEDS_SAMPLES, TOO_WEAK, BAD_SIGNAL_FIELD, NOT_LEGACY, LOST = range(6)
-
-_PHASE_WALK = 1e-3  # rad² a symbol (1.8° RMS) that the phase filter is ready to follow without the pilots' help
-_NO_PILOTS = 1e-300  # their power then, so that nothing divides by zero
-
-
-@routine
-def _predict(state: np.ndarray, elapsed: float, forgetting: float, walk: float) -> None:
-    """Move a (value, rate, P00, P01, P11) filter on."""
-    state[0] += state[1] * elapsed
-    state[2] = (state[2] + elapsed * (2 * state[3] + elapsed * state[4])) / forgetting + walk
-    state[3] = (state[3] + elapsed * state[4]) / forgetting
-    state[4] /= forgetting
+_MOST_IN_A_ROW = 3  # symbols out of lock
+_WORST_EVM_DB = 0.0  # errors as strong as the points
 
 
-@routine
-def _update(state: np.ndarray, error: float, variance: float) -> float:
-    """Take in a measurement that is `error` above the value. Return the squared error over its expectation."""
-    total = state[2] + variance
-    state[0] += state[2] / total * error
-    state[1] += state[3] / total * error
-    state[4] -= state[3] * state[3] / total
-    state[2], state[3] = state[2] * variance / total, state[3] * variance / total
-    return error * error / total
+class Job(NamedTuple):
+    """One frame, and where its results go."""
+
+    x: np.ndarray
+    form: Any  # a FORMAT
+    most: int  # payload symbols
+    forgetting: float
+    equalised: np.ndarray  # flat, a symbol after another
+    history: np.ndarray  # (cfo, sfo) at the start and after each symbol; empty if not wanted
 
 
 @routine
-def _solve_channel(sums: np.ndarray, weights: np.ndarray, noise: float, basis: np.ndarray, out: np.ndarray) -> None:
-    """Fit a short response to the running sums, and keep of the rest as much as stands above the noise."""
-    raw = np.empty_like(sums)
-    expected = 0.0
+def begin(track: Any, sums: np.ndarray, half_distance: float, cells: Cells, channel: Channel, symbol: Symbol) -> None:
+    """Start the channel and the filters from `track.head`, for decisions at this distance."""
+    head, per_sample, trained = track.head, 2 * np.pi / len(sums), 0.0
+    copy(sums, channel.sums)
     for i in range(len(sums)):
-        raw[i] = sums[i] * (1 / weights[i])
-        expected += noise / weights[i]
-    project(raw, basis, out)
-    rest = inner(raw, raw).real - inner(out, out).real
-    keep = max(0.0, 1 - expected * (1 - len(basis) / len(sums)) / rest) if rest > 0 else 0.0
-    for i in range(len(sums)):
-        out[i] += keep * (raw[i] - out[i])
+        channel.weights[i] = power(cells.training[0, i]) + power(cells.training[1, i])
+        trained += channel.weights[i]
+    trained /= energy_of(cells.training[1])  # symbols
+    channel_fit.solve(track.noise, cells.basis, channel, symbol.spare[0], channel.gains)
+    channel_fit.invert(channel)
+    channel_fit.choose_carriers(track, half_distance, cells, channel)
+    fill(channel.errors, 0.0)
+    track.first_rate, track.gain = per_sample * track.centre * head.sfo, 1
+    filters.begin(track.phase, track.first_rate, track.noise / (2 * trained * track.total), head.phase_rate_var)
+    filters.begin(track.slope, per_sample * head.sfo, track.noise / (2 * trained * track.spread), head.slope_rate_var)
+    track.line.w, track.line.members, track.line.prior = 1 / track.phase.value_var, 1, 1 / head.phase_rate_var
 
 
 @routine
-def _extend(line: np.ndarray, forgetting: float, time: float, phase: float, weight: float) -> None:
-    """Add a symbol to the sums of a line through the phases. The last two count the symbols and weigh the prior."""
-    terms = (1.0, time, time * time, phase, phase * time, phase * phase, 1 / weight, 0.0)
-    for i in range(len(line)):
-        line[i] = forgetting * line[i] + weight * terms[i]
+def _offsets(track: Any, size: int) -> tuple[float, float]:
+    per_sample = 2 * np.pi / size
+    sfo, rate = track.slope.rate / per_sample, track.first_rate + filters.line_slope(track.line, 1.0)[0]
+    return (track.head.removed + rate / per_sample - track.centre * sfo) / (1 + sfo), sfo
 
 
 @routine
-def _line_slope(line: np.ndarray, noise_scale: float) -> tuple[float, float]:
-    """Return the line's slope, which is the CFO that we report, and its variance, phase noise included."""
-    s0, s1, s2, p0, p1, p2, members = line[0], line[1], line[2], line[3], line[4], line[5], line[6]
-    curvature = s2 - s1 * s1 / s0 + line[7]
-    slope = (p1 - p0 * s1 / s0) / curvature
-    variance = noise_scale / curvature
-    # A random walk of variance q a symbol scatters by q·n/15 about the line, and adds 1.2·q/n to its slope's variance.
-    scatter = p2 - p0 * p0 / s0 - slope * slope * curvature
-    if members > 2 and scatter > noise_scale * (members + 3 * np.sqrt(2 * members)):
-        variance += 1.5 * (scatter - noise_scale * members) / curvature
-    return slope, variance
-
-
-@routine
-def _track(
-    x: np.ndarray,
-    start: int,
-    initial: np.ndarray,
-    symbols: int,
-    levels: int,
-    header: bool,
-    forgetting: float,
-    known: Template,
-    carriers: Layout,
-    equalised: np.ndarray,
-    history: np.ndarray,
-    channel: np.ndarray,
-    result: np.ndarray,
-) -> tuple[int, int]:
-    """Track the frame at `x[start]` from `initial`: cfo, sfo and their deviations (NaN to take them from the preamble).
-
-    Return TRACKED and the number of payload symbols, or NEEDS_SAMPLES and the length that `x` must have, or a failure.
-    `history` gets (cfo, sfo) at the start and after each symbol. `result` gets cfo, sfo, their deviations, the SNR
-    and the EVM in dB. With `header`, the SIGNAL field sets `symbols` and `levels`.
-    """
-    size, count, pilots = known.size, len(known.bins), carriers.pilots
-    per_sample, length = 2 * np.pi / size, known.size + known.cp_len
-    removed = initial[0] * (1 + initial[1])
-    work, rows = np.empty((2, size), np.complex128), np.empty((6, count), np.complex128)
-    seen, turn, sent, expected, sums, solved = rows[0], rows[1], rows[2], rows[3], rows[4], rows[5]
-    weights, used, offsets = np.empty(count), np.empty(count), np.empty(count)
-
-    window, dc, found = acquire(x, start, removed, known, carriers.basis, sums)
-    noise = found.noise
-    if not 0 < noise < np.inf:
-        return TOO_WEAK, 0
-    for i in range(count):
-        weights[i] = 2 * power(known.training[i])
-        sums[i] *= weights[i] * phasor(np.pi * removed)  # phases count from a window's middle from here on
-    _solve_channel(sums, weights, noise, carriers.basis, channel)
-    centre, total, spread = symbol_steps.choose_carriers(
-        channel, noise, 1 if header else levels, known, pilots, used, offsets
+def _note_failure(track: Any, verdict: steps.Verdict, data: np.ndarray, channel: Channel, symbol: Symbol) -> bool:
+    """Count a symbol that is out of lock under its cause, if it shows one. Tell whether its errors mean anything."""
+    tally, heard, due, unsigned, pilots = track.tally, 0.0, 0.0, 0.0, 0.0
+    for i in range(len(data)):
+        seen, expected = symbol.seen[i], symbol.expected[i]
+        heard, due = heard + power(seen) * (channel.weights[i] > 0), due + power(channel.gains[i])
+        if data[i] == 0 and power(expected) > 0:
+            unsigned, pilots = unsigned + min(power(seen - expected), power(seen + expected)), pilots + power(expected)
+    is_faint = heard - track.noise * len(data) < 0.2 * due
+    is_flipped = not is_faint and not verdict.pilots_fit and unsigned < 0.2 * pilots
+    tally.bad, tally.run, tally.faint, tally.flipped = (
+        tally.bad + 1,
+        tally.run + 1,
+        tally.faint + is_faint,
+        tally.flipped + is_flipped,
     )
+    tally.foreign += not is_faint and verdict.pilots_fit and not verdict.data_fit and unsigned < 0.05 * pilots
+    return not (is_faint or is_flipped)
 
-    # Without given deviations, a start that the preamble does not bear out counts as that much less certain.
-    rate_var = (found.centre_var + (found.phase + centre * found.slope) ** 2) / known.lag**2
-    slope_var = (found.slope_var + (found.slope - known.scale * initial[1]) ** 2) / known.lag**2
-    if is_finite(initial[2] + initial[3]):
-        rate_var, slope_var = (per_sample * initial[2]) ** 2, (per_sample * initial[3]) ** 2
-    phase = np.array([0.0, per_sample * centre * initial[1], noise / (4 * total), 0.0, rate_var])
-    slope = np.array([0.0, per_sample * initial[1], noise / (4 * spread), 0.0, slope_var])
-    first_rate = phase[1]
-    line = np.array([1 / phase[2], 0.0, 0.0, 0.0, 0.0, 0.0, 1.0, 1 / rate_var])
-    history[0, 0], history[0, 1] = initial[0], initial[1]
 
-    error_sum = surprise = evm = time = agreement = 0.0
-    bad = run = 0
-    m, extra = 0, int(header)
-    while m < symbols + extra:
-        if not spread > 0:
-            return TOO_WEAK, 0
-        nominal = known.lag + (m + 1) * length
-        elapsed, time = nominal - known.lag / 2 - time, nominal - known.lag / 2
-        _predict(phase, elapsed, forgetting, _PHASE_WALK)
-        _predict(slope, elapsed, forgetting, 0.0)
-        sfo = slope[1] / per_sample
-        move = int(np.rint(-slope[0] / per_sample / (1 + sfo)))  # the window follows the drifting symbol
-        if not abs(move) < length + 0.01 * time:
+@routine
+def _track_symbol(track: Any, m: int, job: Job, cells: Cells, sign: float, channel: Channel, symbol: Symbol) -> None:
+    """Decide a demodulated symbol and, if it is in lock, update. Leave it equalised in `symbol.aligned`."""
+    form, row = job.form, m % len(cells.pilots)
+    pilots, data, is_header = cells.pilots[row], cells.data[row], m < form.headers
+    points = constellation(form.header_points if is_header else form.points)
+    amplitude = form.header_amplitude if is_header else form.amplitude
+    jump, gain, agreement = steps.follow_pilots(track, pilots, sign, channel, symbol.seen, form.symbols != OPEN_ENDED)
+    phase, slope = track.phase.value + jump, track.slope.value
+    if form.partial and m == form.headers + form.symbols - 1:
+        copy(symbol.seen, symbol.aligned)
+        steps.equalise(symbol.aligned, amplitude, data, channel, symbol)
+        return
+    steps.decide(pilots, sign, data, points, amplitude, channel, symbol)
+    fit = steps.misfit(symbol.seen, symbol.expected, channel.used, channel.offsets)
+    gain_var = max(track.noise, track.recent_error) / (2 * fit.phase_power)
+    drift = (
+        fit.gain if 20 * gain_var + 2e-4 < (fit.gain - 1) ** 2 < (0.1 if form.symbols == OPEN_ENDED else 1.0) else 1.0
+    )
+    steps.turn(symbol.seen, channel.offsets, fit.phase, fit.slope, drift, symbol.aligned)
+    verdict = steps.judge(data, points.half_distance * amplitude, track.noise, channel, symbol)
+    is_steady = abs(jump + fit.phase) < np.pi / 4 + 4 * np.sqrt(track.phase.value_var + gain_var)
+    is_there = form.symbols != OPEN_ENDED or agreement >= 0 and fit.gain > 0.7
+    is_good = verdict.pilots_fit and verdict.data_fit and is_steady and is_there
+    if is_good or _note_failure(track, verdict, data, channel, symbol):
+        channel_fit.survey(track, channel, symbol)
+    if is_good:
+        steps.update(track, jump, fit, verdict, job.forgetting, channel, symbol)
+        track.gain *= gain * drift
+        phase, slope = track.phase.value - phase, track.slope.value - slope
+    else:
+        phase, slope, drift = 0.0, 0.0, 1.0
+    steps.turn(symbol.seen, channel.offsets, phase, slope, drift, symbol.aligned)
+    error = steps.equalise(symbol.aligned, amplitude, data, channel, symbol)
+    if is_good or form.symbols != OPEN_ENDED:
+        kept = m != form.headers  # the header's counts only where the payload fills no symbol
+        track.evm, track.evm_count = kept * track.evm + error, kept * track.evm_count + 1
+        track.agreement += agreement
+
+
+@routine
+def _too_many(bad: float, symbols: int) -> bool:
+    """A step in the gain spoils one symbol, which even a short frame may lose."""
+    return bad > max(0.2 * symbols, 1.0 if symbols > 2 else 0.0)
+
+
+@routine
+def _cause(tally: Any) -> int:
+    for count, status in ((tally.flipped, WRONG_SIGNS), (tally.faint, ENDS_EARLY), (tally.foreign, WRONG_POINTS)):
+        if count > 0.6 * tally.bad and count > 1:
+            return status
+    return LOST
+
+
+@routine
+def follow(track: Any, job: Job, cells: Cells, layout: Layout, channel: Channel, symbol: Symbol) -> tuple[int, int]:
+    """Track a frame that has begun. Return a status, and its payload symbols or the length that `x` must have."""
+    form, size, tally, width = job.form, layout.size, track.tally, len(cells.columns)
+    total, length, is_open = form.headers + job.most, size + form.prefix, form.symbols == OPEN_ENDED
+    if not track.spread > 0:
+        return TOO_WEAK, 0
+    for m in range(total):
+        if len(job.history):
+            job.history[m, 0], job.history[m, 1] = _offsets(track, size)
+        ahead = steps.predict(track, form.first + m * length, size, job.forgetting)
+        if ahead.first < 0:
             return LOST, 0
-        first = window + nominal + move
-        if first + size > len(x):
-            # Until the SIGNAL field is read, the frame may end here.
-            ahead = 0 if m < extra else int((symbols + extra - 1 - m) * length * 0.998)
-            return NEEDS_SAMPLES, first + size + ahead
-        cfo = removed + phase[1] / per_sample - centre * sfo
-        symbol_steps.demodulate(x, first, dc, cfo, known, seen, work)
-        tilt = slope[0] + per_sample * move * (1 + sfo)
-        common = per_sample * (removed * nominal + cfo * move) + phase[0] - centre * slope[0]
-        ramp(known.carriers, turn, common, tilt)
+        if ahead.first + size > len(job.x):
+            return NEEDS_SAMPLES, ahead.first + size + int((m // 4 if is_open else total - 1 - m) * length * 0.998)
+        steps.demodulate(job.x, ahead, track, Bins(*layout.bins), symbol)
+        if m == 0 and form.headers:  # real preambles lie a little off the line through the later symbols
+            track.slope.value_var += track.noise / (4 * track.spread)
+        _track_symbol(
+            track, m, job, cells, layout.polarity[(form.polarity + m) % len(layout.polarity)], channel, symbol
+        )
+        if m >= form.headers:
+            out = job.equalised[(m - form.headers) * width :]
+            for i in range(width):
+                out[i] = symbol.aligned[cells.columns[i]]
+        if tally.run >= _MOST_IN_A_ROW or (not is_open and _too_many(tally.bad, total)):
+            total = m + 1
+            break
+        if m + 1 == total // 2 >= 4 and not is_open:
+            channel_fit.mark_half_way(track, channel)
+        if m & (m + 1) == 0 or m % 16 == 15:
+            channel_fit.refit(track, cells.basis, channel, symbol)
+    if len(job.history):
+        job.history[total, 0], job.history[total, 1] = _offsets(track, size)
+    return _status(tally, form, total)
 
-        # The pilots take out a phase jump before it can spoil the decisions.
-        sign, along, strength = carriers.polarity[m % len(carriers.polarity)], 0j, _NO_PILOTS
-        for i in range(count):
-            seen[i] *= turn[i]
-            if pilots[i] != 0:
-                along += seen[i] * (channel[i] * pilots[i]).conjugate() * sign
-                strength += power(channel[i] * pilots[i])
-        jump = angle_of(along) * phase[2] / (phase[2] + noise / (2 * strength))
-        agreement += along.real + _NO_PILOTS - strength / 2
-        back = phasor(-jump)
-        for i in range(count):
-            seen[i] *= back
 
-        if m < extra:
-            symbols, levels = symbol_steps.read_signal(seen, channel, pilots)
-            if not symbols:
-                return BAD_SIGNAL_FIELD, 0
-            # The carriers in use must stay the same through the frame, or the channel's error would bend the slope.
-            before = centre
-            centre, total, spread = symbol_steps.choose_carriers(channel, noise, levels, known, pilots, used, offsets)
-            phase[0] += (centre - before) * slope[0]
-            phase[1] += (centre - before) * slope[1]
-            first_rate = phase[1]
-            slope[2] += noise / (4 * spread)
-        elif header and m <= 2 and levels == 1 and symbol_steps.is_rotated(seen, channel, pilots):
-            return NOT_LEGACY, 0
-        points = 1 if m < extra else levels
-        symbol_steps.decide_all(seen, channel, pilots, sign, points, sent, expected)
-        phase_error, slope_error, phase_info, slope_info = symbol_steps.misalignment(seen, expected, used, offsets)
-        ramp(known.carriers, turn, phase_error - centre * slope_error, slope_error)
-        for i in range(count):
-            turn[i] *= seen[i]
-        good, error = symbol_steps.judge(turn, expected, channel, pilots, used, noise, points)
-        good &= abs(jump + phase_error) < np.pi / 4 + 4 * np.sqrt(phase[2] + noise / (2 * phase_info))
+@routine
+def _status(tally: Any, form: Any, total: int) -> tuple[int, int]:
+    if form.symbols == OPEN_ENDED:
+        symbols = total - form.headers - int(tally.run)
+        is_lost = symbols < 1 or _too_many(tally.bad - tally.run, symbols) or _cause(tally) == WRONG_SIGNS
+    else:
+        symbols = form.symbols
+        is_lost = tally.run >= _MOST_IN_A_ROW or _too_many(tally.bad, form.headers + symbols) or tally.flipped > 1
+    return (_cause(tally), 0) if is_lost or not tally.kept else (TRACKED, symbols)
 
-        if good:
-            run = 0
-            _extend(line, forgetting, time, phase[0] + jump + phase_error - first_rate * time, 2 * phase_info / noise)
-            was_phase, was_slope = phase[0] + jump, slope[0]
-            _update(phase, jump + phase_error, noise / (2 * phase_info))
-            surprise += _update(slope, slope_error, noise / (2 * slope_info))
-            error_sum += error / (1 + 0.5 / (m + 2))  # less the share that is the channel estimate's own error
-            for i in range(count):
-                if used[i]:
-                    sums[i] = forgetting * sums[i] + turn[i] * sent[i].conjugate()
-                    weights[i] = forgetting * weights[i] + power(sent[i])
-            ramp(known.carriers, turn, phase[0] - was_phase - centre * (slope[0] - was_slope), slope[0] - was_slope)
-            for i in range(count):
-                seen[i] *= turn[i]
-        else:
-            bad, run = bad + 1, run + 1
-            if run >= 3 or bad > 0.2 * (symbols + extra) or not is_finite(error):
-                return LOST, 0
-        if m >= extra:
-            evm += symbol_steps.equalise(seen, channel, sent, pilots, equalised[m - extra])
-        m += 1
-        sfo = history[m, 1] = slope[1] / per_sample
-        history[m, 0] = (removed + (first_rate + _line_slope(line, 1.0)[0]) / per_sample - centre * sfo) / (1 + sfo)
-        if m & (m - 1) == 0 or m % 16 == 0:
-            _solve_channel(sums, weights, max(noise, error_sum / max(m - bad, 1)), carriers.basis, solved)
-            phase_error, slope_error, _, _ = symbol_steps.misalignment(solved, channel, used, offsets)
-            ramp(known.carriers, turn, phase_error - centre * slope_error, slope_error)
-            for i in range(count):
-                channel[i] = solved[i] * turn[i]
 
-    kept = m - bad
+@routine
+def report(track: Any, cells: Cells, channel: Channel, symbol: Symbol, out: Any) -> bool:
+    """Write the estimates to the OUTCOME `out`. Tell whether the frame as a whole bears them out."""
+    size, kept, carriers = len(channel.gains), track.tally.kept, len(cells.columns)
+    per_sample, used = 2 * np.pi / size, 0.0
+    for weight in channel.used:
+        used += weight > 0
     # The preamble's noise has about K degrees of freedom, and counts for as much as that.
-    dimensions = float(np.sum(used)) * kept
-    noise_scale = (error_sum / noise / kept * dimensions + count) / (dimensions + count)
-    sfo_scale = surprise / kept if surprise > noise_scale * (kept + 2 * np.sqrt(2 * kept)) else noise_scale
-    cfo, sfo = history[m, 0], history[m, 1]
-    rate_var, sfo_var = _line_slope(line, noise_scale)[1], slope[4] * sfo_scale / per_sample**2
-    result[0], result[1] = cfo, sfo
-    result[2], result[3] = np.sqrt(rate_var / per_sample**2 + (centre + cfo) ** 2 * sfo_var), np.sqrt(sfo_var)
-    result[4] = 10 * np.log10(inner(channel, channel).real / (size * noise * noise_scale))
-    result[5] = 10 * np.log10(evm / symbols + 1e-20)
+    prior = carriers / (used * kept + carriers)
+    noise_scale = (1 - prior) * track.usual_errors / kept / track.noise + prior
+    is_surprised = track.surprise > noise_scale * (kept + 2 * np.sqrt(2 * kept))
+    slope_var = track.slope.rate_var * (track.surprise / kept if is_surprised else noise_scale) / track.trust**2
+    slope_var *= channel_fit.unevenness(track, channel)
+    slope_var += channel_fit.motion(track, track.noise * noise_scale, cells.basis, channel, symbol)
+    phase_var = filters.line_slope(track.line, noise_scale)[1] / track.trust**2
+    out.cfo, out.sfo = _offsets(track, size)
+    out.sfo_std = np.sqrt(slope_var) / per_sample
+    out.cfo_std = np.sqrt(phase_var + (track.centre + out.cfo) ** 2 * slope_var) / per_sample
+    noise = (1 - prior) * track.all_errors / kept + prior * track.noise
+    out.snr_db = 10 * np.log10(energy_of(channel.gains) / (size * noise))
+    out.evm_db = 10 * np.log10(track.evm / track.evm_count + 1e-20)
     # At a low SNR no single symbol can show a lost lock, but the frame's pilots together can.
-    if agreement < 0 or not is_finite(np.sum(result)):
-        return LOST, 0
-    ramp(known.carriers, turn, 0.0, per_sample * (window - start))  # delays count from `start`
-    for i in range(count):
-        channel[i] *= turn[i] * (np.sqrt(count) / size)
-    return TRACKED, symbols
-
-
-@kernel
-def track(
-    x: np.ndarray,
-    starts: np.ndarray,
-    initials: np.ndarray,
-    options: tuple,
-    tables: tuple,
-    layout: tuple,
-    rows: tuple,
-    runs: tuple,
-) -> int:
-    """Track frames in turn, until one needs more samples or the outputs are full. Return how many were tried.
-
-    `options` is (symbols, levels, header, forgetting). `rows` is (outcomes, results, channels), with a row a frame.
-    `runs` is (equalised, history), in which the tracked frames follow each other.
-    """
-    known, carriers = Template(*tables), Layout(*layout)
-    symbols, levels, header, forgetting = options
-    (outcomes, results, channels), (equalised, history) = rows, runs
-    used = steps = 0
-    for i in range(len(starts)):
-        if used + symbols > len(equalised) or steps + symbols + 2 > len(history):
-            return i
-        if x.size < starts[i] + known.lag + known.size + 2 * known.cp_len + 2:
-            status, count = NEEDS_SAMPLES, starts[i] + known.lag + known.size + 2 * known.cp_len + 2
-        elif abs(initials[i, 0]) <= known.size and abs(initials[i, 1]) < 0.1:
-            status, count = _track(
-                x, starts[i], initials[i], symbols, levels, header, forgetting, known, carriers,
-                equalised[used:], history[steps:], channels[i], results[i],
-            )  # fmt: skip
-        else:
-            status, count = TOO_WEAK, 0
-        outcomes[i, 0], outcomes[i, 1] = status, count
-        if status == NEEDS_SAMPLES:
-            return i + 1
-        if status == TRACKED:
-            used, steps = used + count, steps + count + 1 + header
-    return len(starts)
+    return track.agreement >= 0 and out.evm_db < _WORST_EVM_DB and is_finite(out.cfo_std + out.sfo_std + out.snr_db)

@@ -1,0 +1,151 @@
+"""The tracker's channel: its shape, the carriers to rely on, and what its change says about the estimates."""
+
+from typing import Any
+
+import numpy as np
+
+from ..estimators.dc_offset import project
+from ..kernels.jit import routine
+from ..kernels.vectors import copy, energy_of, power, scaled, single
+from .layout import Cells
+from .state import Channel, Symbol
+from .symbol_steps import misfit, turn
+
+_SAFE_DECISION = 3.1  # (half distance)² / noise at which one decision in 80 is wrong on each axis
+_NOISY = 8.0  # times the usual error
+_MOVING_DIMENSIONS = 2.5  # real ones over which a few moving paths spread the change that is not phase, delay or gain
+
+
+@routine
+def solve(noise: float, basis: np.ndarray, channel: Channel, raw: np.ndarray, out: np.ndarray) -> None:
+    """Fit a short response to the running sums, and keep of the rest as much as stands above the noise."""
+    expected = count = rest = single(0)
+    for i in range(len(raw)):
+        share = channel.weights[i] / (channel.weights[i] * channel.weights[i] + single(1e-30))
+        raw[i] = scaled(channel.sums[i], share)
+        expected, count = expected + share, count + (single(1) if share > 0 else single(0))
+    project(raw, basis, out)
+    for i in range(len(raw)):
+        rest += power(raw[i] - out[i])
+    keep = single(max(0.0, 1 - noise * expected * (1 - len(basis) / count) / rest) if rest > 0 else 0.0)
+    for i in range(len(raw)):
+        out[i] += scaled(raw[i] - out[i], keep)
+
+
+@routine
+def invert(channel: Channel) -> None:
+    for i in range(len(channel.gains)):
+        channel.inverse[i] = scaled(channel.gains[i].conjugate(), single(1) / (power(channel.gains[i]) + single(1e-20)))
+
+
+@routine
+def refit(track: Any, basis: np.ndarray, channel: Channel, symbol: Symbol) -> None:
+    """Solve the channel anew. Its phase and delay stay as they were, because those are the filters' to follow."""
+    solved = symbol.spare[1]
+    solve(max(track.noise, track.usual_errors / max(track.tally.kept, 1.0)), basis, channel, symbol.spare[0], solved)
+    fit = misfit(solved, channel.gains, channel.used, channel.offsets)
+    turn(solved, channel.offsets, fit.phase, fit.slope, 1.0, channel.gains)
+    invert(channel)
+
+
+@routine
+def choose_carriers(track: Any, half_distance: float, cells: Cells, channel: Channel) -> None:
+    """Use the pilots, and the carriers on which decisions are safe.
+
+    They stay the same through the frame, or the channel's error would bend the slope.
+    """
+    gains, used, mean = channel.gains, channel.used, energy_of(channel.gains) / len(cells.columns)
+    total = moment = spread = trusted = 0.0
+    for i in range(len(gains)):
+        margin = power(gains[i]) * half_distance**2 * channel.quiet[i] / track.noise
+        is_pilot = cells.pilots[0, i] != 0 and cells.data[-1, i] == 0
+        used[i] = channel.quiet[i] * (is_pilot or margin > _SAFE_DECISION)
+        channel.alive[i] = power(gains[i]) > min(track.noise, mean / 4)
+        weight = used[i] * power(gains[i])
+        total, moment = total + weight, moment + weight * cells.numbers[i]
+        # Wrong decisions follow a phase error part of the way, and so hide it.
+        trusted += weight * (1 if is_pilot or margin > 20 else 1 - 1.5 * np.sqrt(margin) * np.exp(-0.7 * margin))
+    for i in range(len(gains)):
+        channel.offsets[i] = cells.numbers[i] - moment / total
+        spread += used[i] * power(gains[i]) * channel.offsets[i] ** 2
+    track.centre, track.total, track.spread, track.trust = moment / total, total, spread, trusted / total
+
+
+@routine
+def survey(track: Any, channel: Channel, symbol: Symbol) -> None:
+    """Add a symbol's errors to each carrier's."""
+    errors, weights, aligned, expected = channel.errors, channel.weights, symbol.aligned, symbol.expected
+    for i in range(len(errors)):
+        errors[i] += power(aligned[i] - expected[i]) * (single(1) if weights[i] > 0 else single(0))
+    track.tally.surveyed += 1
+
+
+@routine
+def weigh_noisy_carriers(track: Any, channel: Channel) -> float:
+    """Test that the errors were white. If not, set `quiet` from them and return the usual error; else return 0."""
+    errors, symbols, usual = channel.errors, track.tally.surveyed, np.inf
+    for _ in range(4):
+        total = count = 0.0
+        for i in range(len(errors)):
+            if 0 < errors[i] < 3 * usual:
+                total, count = total + errors[i], count + 1
+        usual = total / count
+    limit = max(usual * max(_NOISY, 16 / np.sqrt(symbols)), 1e-3 * symbols * energy_of(channel.gains) / count)
+    is_uneven = False
+    for i in range(len(errors)):
+        is_uneven |= errors[i] * channel.used[i] > limit
+    if not is_uneven:
+        return 0.0
+    for i in range(len(errors)):
+        channel.quiet[i] = min(1.0, 2 * usual / (errors[i] + 1e-30))
+    return usual / symbols
+
+
+@routine
+def unevenness(track: Any, channel: Channel) -> float:
+    """Return how much larger the errors are where the slope rests on them than on average, if that is no chance."""
+    levered = total = count = 0.0
+    for i in range(len(channel.errors)):
+        error = channel.errors[i] * channel.used[i]
+        levered += error * channel.used[i] * power(channel.gains[i]) * channel.offsets[i] ** 2
+        total, count = total + error, count + (channel.used[i] > 0)
+    ratio = levered / track.spread / (total / count)
+    return ratio if ratio > 1 + 4 / np.sqrt(count * track.tally.surveyed) else 1.0
+
+
+@routine
+def mark_half_way(track: Any, channel: Channel) -> None:
+    copy(channel.sums, channel.early_sums)
+    copy(channel.weights, channel.early_weights)
+    track.early_weight = 1
+
+
+@routine
+def motion(track: Any, noise: float, basis: np.ndarray, channel: Channel, symbol: Symbol) -> float:
+    """Return the variance that a moving channel adds to the slope's rate.
+
+    Moving paths change the channel's mean delay, which looks like an SFO. They also change its shape, by about as much,
+    and that shows between the frame's halves.
+    """
+    if not (track.early_weight and len(basis)):
+        return 0.0
+    change, smooth, expected, count = symbol.spare[0], symbol.spare[1], 0.0, 0.0
+    for i in range(len(change)):
+        early, change[i] = channel.early_weights[i], 0
+        late = channel.weights[i] - track.early_weight * early
+        if channel.used[i] == 1 and late > 0:
+            late_sum = channel.sums[i] - scaled(channel.early_sums[i], track.early_weight)
+            change[i] = scaled(late_sum, 1 / late) - scaled(channel.early_sums[i], 1 / early)
+            expected, count = expected + noise / late + noise / early, count + 1
+    along = 0.0
+    for i in range(len(change)):
+        along += (change[i] * channel.gains[i].conjugate()).real / track.total
+    for i in range(len(change)):
+        change[i] -= scaled(channel.gains[i], along * (channel.used[i] == 1))
+    project(change, basis, smooth)
+    # Noise and distortion lie as densely outside a short response as inside. Motion lies inside.
+    outside = (energy_of(change) - energy_of(smooth)) / max(count - len(basis), 1.0)
+    floor = max(expected / max(count, 1.0), outside) * len(basis)
+    if not energy_of(smooth) > floor * (1 + 4 / np.sqrt(len(basis))):
+        return 0.0
+    return (energy_of(smooth) - floor) / _MOVING_DIMENSIONS / track.spread / (track.time / 2) ** 2
