@@ -6,6 +6,7 @@ import numpy as np
 
 from ..checks import MAX_SFO
 
+SFO_DRIFT = 0.3e-6  # a second: nearly twice a crystal that warms up by 10 ppm a minute
 _WANDER_SECONDS = 100.0  # in which a drift rate changes by as much as its prior deviation
 _GATE = 5.0  # deviations; a Gaussian error passes it all but once in 10^6
 _PATIENCE = 4  # outliers in a row after which the filter, and not the data, is taken to be wrong
@@ -35,6 +36,7 @@ class DriftFilter:
         self._scatter = Scatter()
         self.count = self._misses = 0
         self._value = self._rate = self._time = self._p00 = self._p01 = self._p11 = 0.0
+        self._lowest = self._highest = 0.0
 
     def _ahead(self, time: float) -> tuple[float, float, float, float]:
         step = time - self._time
@@ -48,11 +50,15 @@ class DriftFilter:
 
     def at(self, time: float) -> tuple[float, float]:
         """Return the value and its variance, which is infinite before the first measurement."""
-        return self._ahead(time)[:2] if self.count else (0.0, math.inf)
+        if not self.count:
+            return 0.0, math.inf
+        value, variance = self._ahead(time)[:2]
+        held = min(max(value, self._lowest), self._highest)  # a drift fitted to few frames overshoots at their end
+        return held, variance + (value - held) ** 2
 
     def distance(self, time: float, value: float, variance: float) -> float:
         """Return how far a measurement lies from the prediction, with 1 at the edge of what is no outlier."""
-        expected, own = self.at(time)
+        expected, own = self._ahead(time)[:2]
         return abs(value - expected) / max(_GATE * math.sqrt(own + variance * self._scatter.factor), self._slack)
 
     def add(self, time: float, value: float, variance: float) -> None:
@@ -74,9 +80,9 @@ class DriftFilter:
             self._value, self._rate = expected + p00 / total * error, self._rate + p01 / total * error
             self._p00, self._p01, self._p11 = p00 * variance / total, p01 * variance / total, p11 - p01 * p01 / total
         else:
-            self._value, self._rate = value, 0.0
+            self._value, self._rate, self._lowest, self._highest = value, 0.0, value, value
             self._p00, self._p01, self._p11 = variance * self._scatter.factor, 0.0, self._drift**2
-        self._time = time
+        self._time, self._lowest, self._highest = time, min(self._lowest, value), max(self._highest, value)
         self.count += 1
 
 
@@ -94,6 +100,7 @@ class ArrivalFilter:
         self._period, self._drift = period, drift * period**2 / samp_rate
         self._wander = self._drift**2 * period / samp_rate / _WANDER_SECONDS
         self._last: tuple[int, float] | None = None
+        self.jumps = 0  # lasting steps in the arrivals that nobody announced
         self._restart()
 
     def _restart(self) -> None:
@@ -109,9 +116,22 @@ class ArrivalFilter:
 
     def sfo(self) -> tuple[float, float]:
         """Return η and its variance, which is infinite until enough arrivals agree."""
-        if self._count < self._CONFIRMED:
+        if not self.is_confirmed:
             return 0.0, math.inf
         return float(self._state[1] / (self._period - self._state[1])), float(self._cover[1, 1] / self._period**2)
+
+    @property
+    def is_confirmed(self) -> bool:
+        return self._count >= self._CONFIRMED
+
+    def best_known(self) -> tuple[float, float, float]:
+        """Return η when it was best known, about midway through the arrivals, its variance, and how long ago."""
+        if not self._count:
+            return 0.0, math.inf, 0.0
+        cover = self._cover
+        back = max(0.0, cover[1, 2] / cover[2, 2])
+        lead, variance = self._state[1] - back * self._state[2], cover[1, 1] - back * cover[1, 2]
+        return float(lead / (self._period - lead)), float(variance / self._period**2), float(back * self._period)
 
     def add(self, start: int, timing: float, variance: float) -> None:
         """Take the arrival at `start + timing`."""
@@ -127,7 +147,7 @@ class ArrivalFilter:
             late = elapsed - n * self._period
             error, total = late - state[0], cover[0, 0] + variance * self._scatter.factor
             # After a long silence one lost sample would pass for drift, so the two sides are not joined.
-            blind = self._count >= self._CONFIRMED and n > 1 and _GATE**2 * cover[0, 0] > 0.5
+            blind = self.is_confirmed and n > 1 and _GATE**2 * cover[0, 0] > 0.5
             if self._anchored and not blind:
                 if n > 0 and error * error <= _GATE**2 * total:
                     self._scatter.add(error * error / (cover[0, 0] + variance))
@@ -137,11 +157,12 @@ class ArrivalFilter:
                     self._last, self._count, self._misses = (start, timing), self._count + 1, 0
                     return
                 self._misses += 1
-                if self._count < self._CONFIRMED or self._misses > 2 * _PATIENCE:
+                if not self.is_confirmed or self._misses > 2 * _PATIENCE:
                     self._restart()
                     state, cover = self._state, self._cover
                 elif self._misses == 1:
                     return  # perhaps a stray frame: the next one tells
+                self.jumps += self._misses == 2 and abs(error) > 0.5
         state[0], cover[0], cover[:, 0] = 0, 0, 0
         cover[0, 0] = variance * self._scatter.factor
         self._state, self._cover, self._last, self._anchored = state, cover, (start, timing), True

@@ -1,5 +1,8 @@
 """What a radio says about its stream: time, rate and frequency, and from those, where samples were lost."""
 
+from collections import deque
+from collections.abc import Callable
+
 _TOLERANCE = 2.0  # samples: time stamps are rounded, and move a little in a resampler
 
 
@@ -10,6 +13,16 @@ class Timebase:
         self.gaps = 0
         self._anchor: tuple[int, int, float] | None = None  # index, whole seconds, fraction
         self._tuning: tuple[float, float | None] | None = None
+        self._waiting: deque[tuple[int, Callable[..., None], tuple]] = deque()
+
+    def expect(self, index: int, setter: Callable[..., None], *values: float) -> None:
+        """Have one of the setters called with `index` and `values`, once `advance` reaches that sample."""
+        self._waiting.append((index, setter, values))
+
+    def advance(self, index: int) -> None:
+        while self._waiting and self._waiting[0][0] <= index:
+            at, setter, values = self._waiting.popleft()
+            setter(at, *values)
 
     def _fraction(self, index: int) -> float | None:
         """Return the time of a sample, less the anchor's whole seconds."""
@@ -35,12 +48,13 @@ class Timebase:
             self._anchor = index, self._anchor[1], fraction
         self.samp_rate = samp_rate
 
-    def set_frequency(self, center_freq: float) -> None:
+    def set_frequency(self, index: int, center_freq: float) -> None:
         """A SoapySDR device without a clock shows an overflow only by saying its rate and frequency again."""
         self.gaps += self._anchor is None and self._tuning == (center_freq, self.samp_rate)
         self.center_freq, self._tuning = center_freq, (center_freq, self.samp_rate)
 
     def restart(self) -> None:
         """Say that the sample count begins again."""
+        self._waiting.clear()
         self._anchor = self._tuning = None
         self.gaps += 1

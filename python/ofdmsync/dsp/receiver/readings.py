@@ -1,11 +1,16 @@
-"""Between the records of the message ports and the clock of `dsp`."""
+"""From frames' records to transmitters' records, by way of the clock."""
 
 import math
 
+import numpy as np
+
 from .. import checks
-from ..clock.transmitters import Clock, Observation, Reading
+from ..clock.sorting import Clock
+from ..clock.transmitter import Observation, Reading, Transmitter
 from ..signals.waveform import Waveform
 from .records import Record, number_in, with_units
+
+_USEFUL_SFO = 2e-6  # a correction is offered once the SFO is known this well
 
 
 class Readings:
@@ -24,6 +29,19 @@ class Readings:
 
     def add(self, record: Record) -> Record | None:
         """Take a record of `joint_ml_sync` or `offset_tracker`. Return its transmitter's, if it holds an estimate."""
+        transmitter = self._take(record)
+        if transmitter is None:
+            return None
+        heard = {"snr_db": record["snr_db"]} if type(record.get("snr_db")) is float else {}
+        return {"start": self._start, **heard, **self._describe(self._clock.reading(transmitter))}
+
+    def sort(self, preamble: Record, tracked: Record | None) -> int | None:
+        """Take both records of a frame, and return only its transmitter's number."""
+        transmitter = self._take(preamble)
+        transmitter = (self._take(tracked) if tracked else None) or transmitter
+        return self._clock.number(transmitter) if transmitter else None
+
+    def _take(self, record: Record) -> Transmitter | None:
         if record.get("locked") is False:
             return None
         seen = self._observation(record)
@@ -32,28 +50,29 @@ class Readings:
         if seen.start < self._last_start[tracked] - self._waveform.preamble_len:
             self._latest = self._retuned_at = -1
             self._clock.reset()
-        self._last_start[tracked] = seen.start
+        self._start = self._last_start[tracked] = seen.start
         if seen.start > self._latest:
             self._follow_radio(record, seen)
             self._latest = seen.start
-        if seen.start < self._retuned_at:
-            return None
-        return {"start": seen.start, **self._describe(self._clock.add(seen))}
+        return None if seen.start < self._retuned_at else self._clock.add(seen)
 
     def _observation(self, record: Record) -> Observation:
         start = int(number_in(record, "start", self._latest + 1, low=0))
-        seen = Observation(start, number_in(record, "cfo"), number_in(record, "cfo_std", low=0))
-        if not (abs(seen.cfo) <= self._waveform.fft_len and seen.cfo_std <= self._waveform.fft_len):
-            raise ValueError(f"its cfo is {seen.cfo} ± {seen.cfo_std}")
+        cfo, cfo_std = number_in(record, "cfo"), number_in(record, "cfo_std", low=0)
+        if not (abs(cfo) <= self._waveform.fft_len and cfo_std <= self._waveform.fft_len):
+            raise ValueError(f"its cfo is {cfo} ± {cfo_std}")
+        sfo = 0.0, math.inf
+        timing: tuple[float | None, float] = None, 0.0
         # A grid clips η, and the mean of clipped values is not η.
         if "sfo" in record and not record.get("sfo_biased"):
-            sfo, sfo_std = number_in(record, "sfo"), number_in(record, "sfo_std", low=0)
-            if abs(sfo) < 1 and sfo_std < 1:
-                seen = seen._replace(sfo=sfo, sfo_std=sfo_std)
+            given = number_in(record, "sfo"), number_in(record, "sfo_std", low=0)
+            sfo = given if abs(given[0]) < 1 and given[1] < 1 else sfo
         if "timing" in record:
-            timing, timing_std = number_in(record, "timing"), number_in(record, "timing_std", low=0)
-            seen = seen._replace(timing=timing, timing_std=min(timing_std, 1e3))
-        return seen
+            timing = number_in(record, "timing"), min(number_in(record, "timing_std", low=0), 1e3)
+        channel = record.get("channel")
+        if not (isinstance(channel, np.ndarray) and channel.shape == self._waveform.carriers.shape):
+            channel = None
+        return Observation(start, cfo, cfo_std, *sfo, *timing, channel, str(record.get("kind", "")))
 
     def _follow_radio(self, record: Record, seen: Observation) -> None:
         gaps = int(number_in(record, "gaps", 0))
@@ -73,7 +92,13 @@ class Readings:
         record = reading._asdict()
         if math.isinf(reading.sfo_std):
             del record["sfo"], record["sfo_std"], record["basis"]
+        for key in ("period_unused", "timing_jumps"):
+            if not record[key]:
+                del record[key]
         with_units(record, self._waveform.fft_len, self._samp_rate)
+        if reading.sfo_std <= _USEFUL_SFO:
+            record["ppm_correction"] = -record["sfo_ppm"]  # a fast crystal shortens the sample period
+            record["ppm_correction_std"] = reading.sfo_std * 1e6
         frequency = self._tuned or self.center_freq
         if frequency and "cfo_hz" in record:
             record["cfo_ppm"] = record["cfo_hz"] / frequency * 1e6

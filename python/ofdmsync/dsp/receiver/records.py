@@ -24,3 +24,10 @@ def with_units(record: Record, fft_len: int, samp_rate: float | None) -> Record:
     if samp_rate:
         record["cfo_hz"] = record["cfo"] * samp_rate / fft_len
     return record
+
+
+def plain(record: Record) -> Record:
+    """Return a record for strict JSON, which has null but no infinity."""
+    return {
+        key: None if isinstance(value, float) and not math.isfinite(value) else value for key, value in record.items()
+    }

@@ -1,0 +1,69 @@
+"""What a receiver is told about its input."""
+
+from dataclasses import dataclass
+
+from ..channel.corrector import Corrector
+from ..signals.waveform import Waveform
+
+MAX_DECIMATION = 200
+DEFAULT_MAX_CFO = 4.0
+
+
+def usual_rate(waveform: Waveform, samp_rate: float) -> float:
+    """Return the rate that a waveform most likely has in samples at `samp_rate`."""
+    rates = waveform.framing.rates
+    near = [rate for rate in rates if abs(samp_rate / rate - 1) < 1e-3]
+    return near[0] if near else min([samp_rate, *rates[:1]])
+
+
+@dataclass(frozen=True)
+class Settings:
+    waveform: Waveform
+    samp_rate: float | None = None  # of the input
+    step: float = 1.0  # input samples for each of the waveform's
+    offset: float = 0.0  # Hz from the input's centre to the signal's
+    center_freq: float | None = None
+    swap_iq: bool = False
+    method: str = "kim"
+    max_cfo: float = DEFAULT_MAX_CFO
+    taps: int | None = None
+    track: bool = False
+    frame_period: float | str | None = None
+
+    def __post_init__(self) -> None:
+        rate = self.samp_rate or 0.0
+        if self.offset and not rate:
+            raise ValueError("--offset needs the recording's own rate: give --rate")
+        if self.step < 0.99:
+            raise ValueError(
+                f"{self.waveform.name} needs {rate / self.step / 1e6:g} MS/s, and the samples come at {rate / 1e6:g}: "
+                "sample faster, or mend --rate or --waveform-rate"
+            )
+        if self.step > MAX_DECIMATION:
+            raise ValueError(f"the sample rate is more than {MAX_DECIMATION} times --waveform-rate: check both")
+        if abs(self.offset) > rate / 2:
+            raise ValueError(f"--offset must lie within ±{rate / 2:g} Hz, half the sample rate")
+
+    @property
+    def waveform_rate(self) -> float | None:
+        return self.samp_rate and float(f"{self.samp_rate / self.step:.15g}")
+
+    @property
+    def spacing(self) -> float | None:
+        """Hz between subcarriers."""
+        return self.waveform_rate and self.waveform_rate / self.waveform.fft_len
+
+    @property
+    def shift(self) -> float:
+        """The offset in cycles an input sample."""
+        return self.offset / (self.samp_rate or 1)
+
+    def converter(self) -> Corrector | None:
+        """Return what brings the input to the waveform's centre and rate, if it needs any."""
+        return Corrector(self.shift, self.step) if self.offset or abs(self.step - 1) > 1e-12 else None
+
+
+def step_between(waveform: Waveform, samp_rate: float | None, waveform_rate: float | None) -> float:
+    if waveform_rate and not samp_rate:
+        raise ValueError("--waveform-rate needs the recording's own rate: give --rate")
+    return samp_rate / (waveform_rate or usual_rate(waveform, samp_rate)) if samp_rate else 1.0
