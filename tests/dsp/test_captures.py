@@ -75,15 +75,15 @@ def test_frames_are_found_in_added_noise(captures, rng, snr_db, share):
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_the_signal_field_is_read_and_11n_is_not_tracked(captures, name):
+def test_the_signal_field_is_read(captures, name):
     listed = captures.frames[name]
     records, _, _ = pair(track(captures.samples(name), WIFI).records, column(listed, "start"))
     for record, frame in zip(records, listed, strict=True):
         if record["locked"]:
-            assert not frame["ht"] and record["symbols"] == frame["symbols"]
+            assert record["kind"] == ("802.11n" if frame["ht"] else "802.11a/g/p")
+            assert frame["ht"] or record["symbols"] == frame["symbols"]
         else:
-            assert "sfo" not in record
-            assert frame["ht"] or name.startswith("air") or frame is listed[-1], record
+            assert "sfo" not in record and record["reason"] == "802.11n, 2 streams"
 
 
 def test_the_tracked_sfo_is_right_and_moves_with_the_clock(captures):

@@ -5,6 +5,8 @@ import pmt
 import pytest
 from gnuradio import blocks, gr, ofdmsync
 from harness import SDR, Inbox, column, find, run, send_last, shown, source, tag, wait
+from hypothesis import example, given
+from hypothesis import strategies as st
 from oracle import Transmission, noise
 
 TAPS = [0.7, 0.6j, -0.3]
@@ -155,3 +157,41 @@ def test_the_whole_chain_removes_both_offsets(rng):
     wait(top)
     late = inbox.records()[-30:]
     assert np.abs(column(late, "cfo")).max() < 0.002 and abs(column(late, "sfo_ppm").mean()) < 1
+
+
+@pytest.mark.parametrize("place", [0, 4, 7])
+@pytest.mark.parametrize("with_payloads", [False, True])
+def test_one_odd_preamble_founds_no_transmitter(rng, place, with_payloads):
+    records = []
+    for i in range(8):
+        records.append(arrival(1000.0 * i, rng, cfo=0.2 + 0.06 * (i == place), cfo_std=1e-3))
+        records += [tracked(1000 * i, 0.2, 0)] * with_payloads
+    (reading,) = readings(records)[1]
+    assert reading["frames"] == 8 and reading["cfo"] == pytest.approx(0.2, abs=1e-3)
+
+
+@given(
+    cfos=st.lists(st.floats(0, 0.005), min_size=2, max_size=9),
+    spacing=st.integers(200, 10**6),
+    rate=st.sampled_from([None, 2e7]),
+)
+@example(cfos=[0.0002, 0.0003, 0.001, 0.002, 0.003, 0.0044, 0.0045, 0.0045], spacing=40_900, rate=None)
+def test_a_combined_cfo_lies_among_its_frames(cfos, spacing, rate):
+    records = [
+        {"start": spacing * i, "cfo": cfo, "cfo_std": 4e-4, "timing": 0.0, "timing_std": 0.1}
+        for i, cfo in enumerate(cfos)
+    ]
+    assert min(cfos) <= readings(records, samp_rate=rate)[1][0]["cfo"] <= max(cfos)
+
+
+@pytest.mark.parametrize(
+    ("period", "with_payloads", "is_found"),
+    [(1000, False, True), (6400, False, True), (90_000, False, False), (90_000, True, True), (1000.5, True, False)],
+)
+def test_an_automatic_period_is_found_or_says_why_not(rng, period, with_payloads, is_found):
+    records = []
+    for time in 100 + np.arange(60) * period / (1 + 8e-6):
+        records += [arrival(time, rng, sfo=8e-6, sfo_std=4e-5), *[tracked(round(time), 0.2, 8e-6)] * with_payloads]
+    (reading,) = readings(records, frame_period="auto")[1]
+    assert (reading["basis"] == "arrival times") == is_found == ("period_unused" not in reading)
+    assert abs(reading["sfo"] - 8e-6) < 4 * reading["sfo_std"]

@@ -1,9 +1,11 @@
+import dataclasses
+
 import numpy as np
 import pytest
 from gnuradio import ofdmsync
 from gnuradio.ofdmsync import Waveform
 from harness import SDR, WIFI, column, coverage, shown, source, through, track
-from oracle import Transmission, decibels, noise, rayleigh, shift
+from oracle import Transmission, decibels, noise, rayleigh, shift, sinc_resample
 
 
 def locked(records):
@@ -115,3 +117,39 @@ def test_other_waveforms_are_tracked(rng, waveform):
 def test_frames_without_tags_give_nothing(rng):
     out = through(source(noise(rng, 5000), end=True), ofdmsync.offset_tracker())
     assert not out.records and not len(out.samples)
+
+
+@pytest.mark.parametrize("snr_db", [8, 30])
+@pytest.mark.parametrize("gap", [0, 57, 900])
+def test_a_payload_of_unknown_length_is_tracked_until_it_ends(rng, snr_db, gap):
+    counts = [3, 40, 1, 17, 200, 8]
+    parts = [Transmission(SDR.with_payload(count), 1, gap, rng).receive(delay=0, tail=0)[0] for count in counts]
+    samples = shift(sinc_resample(np.pad(np.concatenate(parts), 500), 40e-6), 1.1)
+    records = track(samples + noise(rng, len(samples), snr_db), SDR, payload_symbols="unknown").records
+    assert column(records, "symbols").tolist() == counts
+    assert np.all(np.abs(column(records, "sfo") - 40e-6) < 4 * column(records, "sfo_std"))
+
+
+@pytest.mark.parametrize("symbols", [30, "unknown"])
+@pytest.mark.parametrize("signs", [[1], [1, -1, -1]])
+def test_the_pilots_signs_are_the_users_to_give(rng, signs, symbols):
+    sent = Transmission(SDR.with_payload(30), 5, 100, rng)
+    sent.values[:, 2:, np.isin(SDR.carriers, SDR.pilot_carriers)] = np.outer(np.resize(signs, 30), SDR.pilot_symbols)
+    samples, _ = sent.receive(cfo=0.4)
+    samples += noise(rng, len(samples), 20)
+    own = dataclasses.replace(SDR, pilot_polarity=signs)
+    assert column(track(samples, own, payload_symbols=symbols).records, "symbols").tolist() == [30] * 5
+    assert all(
+        "pilots' signs" in reason for reason in column(track(samples, SDR, payload_symbols=symbols).records, "reason")
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "word"), [({"modulation": "bpsk"}, "the data do not"), ({"payload_symbols": 20}, "ends before")]
+)
+def test_a_lost_lock_names_the_cause_that_it_has_seen(rng, options, word):
+    samples, _ = Transmission(SDR, 5, 900, rng).receive(cfo=0.4)
+    assert all(
+        word in reason
+        for reason in column(track(samples + noise(rng, len(samples), 25), SDR, **options).records, "reason")
+    )

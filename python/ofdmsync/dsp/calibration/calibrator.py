@@ -1,0 +1,127 @@
+"""Find stations in a stream, follow them, and give the receiver's crystal error, whatever way the stream is cut."""
+
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from ..channel.resampler import Rotator
+from ..names import SIGNALS
+from ..sample_buffer import NO_SAMPLES, SampleBuffer
+from ..signals import broadcast
+from .lte_search import best_lines
+from .reference import minimise_11
+from .station import Station
+from .verdict import verdict
+from .watchers import DabWatcher, LteWatcher, PrefixWatcher, Watcher
+
+LEAST_SECONDS = 0.04
+_LEAST_RATE, _MOST_RATE = 0.9e6, 400e6  # for LTE and DAB; for anything
+_SLICE_SECONDS = 0.02
+_WORST_CRYSTAL, _LEAST_REACH = 160e-6, 200e3  # a converter or a wrong channel can move a carrier further than a crystal
+_SILENT_SECONDS = 1.0
+
+
+def _modes(signal: str, durations: Any) -> list[broadcast.Mode]:
+    if durations is None:
+        family = signal.rstrip("2")  # the two DVBs share durations
+        return [mode for mode in broadcast.MODES if signal == "auto" or mode.signal.rstrip("2") == family]
+    values = checks.vector("durations", durations).real
+    if len(values) != 2 or not 0 < values[1] <= values[0] <= 0.1:
+        raise ValueError("durations must give the useful symbol and its prefix in seconds, such as (896e-6, 112e-6)")
+    return [broadcast.Mode("ofdm", f"{values[0] * 1e6:g} + {values[1] * 1e6:g} µs", *values.tolist())]
+
+
+class Calibrator:
+    """`signal` is one of SIGNALS. `durations` gives another OFDM's useful symbol and prefix, in seconds.
+
+    `near` says that the radio is tuned to within that many hertz of a channel on the signal's raster, not onto one.
+    `center_freq` lies `offset` Hz above the samples' own centre.
+    """
+
+    def __init__(
+        self,
+        samp_rate: float,
+        center_freq: float | None = None,
+        signal: str = "auto",
+        durations: Any = None,
+        near: float | None = None,
+        offset: float = 0.0,
+    ) -> None:
+        self._rate = checks.number("samp_rate", samp_rate, 1e3, _MOST_RATE)
+        self._frequency, self._near = checks.optional_positive("center_freq", center_freq), near
+        modes = _modes(checks.choice("signal", signal, SIGNALS), durations)
+        if signal in ("lte", "dab") and samp_rate < _LEAST_RATE:
+            raise ValueError(
+                f"{signal} needs a samp_rate of at least {_LEAST_RATE / 1e6:g} MS/s, not {samp_rate / 1e6:g}"
+            )
+        reach = near or max(_LEAST_REACH, (self._frequency or np.inf) * _WORST_CRYSTAL + 15e3)
+        kinds = {"lte": LteWatcher, "dab": DabWatcher} if durations is None and samp_rate >= _LEAST_RATE else {}
+        self._watchers: list[Watcher] = [
+            kind(samp_rate, reach) for name, kind in kinds.items() if signal in ("auto", name)
+        ]
+        self._watchers += [PrefixWatcher(samp_rate, modes)] if modes else []
+        self._rotator = Rotator(-offset / samp_rate) if offset else None
+        self._waiting, self._slice = SampleBuffer(), max(256, round(_SLICE_SECONDS * samp_rate))
+
+    @staticmethod
+    def prepare() -> None:
+        """Compile or load the kernels now, so that the first samples do not wait for it."""
+        minimise_11(np.ones(2, complex), np.arange(2), 0.0)
+        best_lines(
+            np.zeros((1, 1), np.float32), np.zeros((1, 1), np.int64), np.zeros(1, np.float32), np.zeros(1, np.int32)
+        )
+        LteWatcher(2e6, 0.0).process(Rotator().process(np.zeros(64, np.complex64)))
+
+    @property
+    def seconds(self) -> float:
+        return self._waiting.end / self._rate
+
+    @np.errstate(all="ignore")
+    def process(self, samples: np.ndarray, final: bool = False) -> None:
+        waiting = self._waiting
+        waiting.append(self._rotator.process(samples) if self._rotator else samples)
+        while waiting.end - waiting.first >= self._slice:
+            self._hand_out(waiting.samples[: self._slice], False)
+        if final:
+            self._hand_out(waiting.samples, True)
+
+    def finish(self) -> None:
+        """End the stream: search what has come, however short."""
+        self.process(NO_SAMPLES, final=True)
+
+    def _hand_out(self, samples: np.ndarray, final: bool) -> None:
+        """A channel holds one kind of signal, so the first watcher to follow one is the only one left."""
+        for watcher in self._watchers:
+            watcher.process(samples, final)
+            if (
+                len(self._watchers) > 1
+                and watcher.is_following
+                and (watcher.stations or isinstance(watcher, DabWatcher) and not final)
+            ):
+                self._watchers = [watcher]
+                break
+        self._waiting.discard_before(self._waiting.first + len(samples))
+
+    def _stations(self) -> list[Station]:
+        """Those that were heard at about the same time as the last one."""
+        found = next((watcher.stations for watcher in self._watchers if watcher.stations), [])
+        latest = max((each.heard_at for each in found), default=0.0)
+        return [each for each in found if each.heard_at > latest - _SILENT_SECONDS]
+
+    @property
+    def heard_at(self) -> float:
+        """The seconds into the stream at which a station was last heard."""
+        return max((each.heard_at for each in self._stations()), default=-np.inf)
+
+    @property
+    def is_confirmed(self) -> bool:
+        """Whether enough arrivals agree that a loss of samples cannot have passed for an SFO."""
+        return any(each.arrivals.is_confirmed for each in self._stations())
+
+    def reading(self) -> dict[str, Any] | None:
+        """Return the correction, its deviation and basis, and the stations, strongest first. None if there are none."""
+        stations = sorted((each.record() for each in self._stations()), key=lambda each: -each["snr_db"])
+        if not stations:
+            return None
+        return verdict(stations, self._frequency, self._near is not None) | {"stations": stations}

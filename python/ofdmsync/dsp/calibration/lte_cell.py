@@ -1,0 +1,95 @@
+"""Follow an LTE cell by its reference signals."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..sample_buffer import SampleBuffer
+from ..signals import lte
+from .reference import Reference, without_spurs
+from .station import Follower, Station, spectra_at
+
+BACKOFF = 3  # samples by which windows begin inside the prefix
+_REACH = 16  # samples; the reference carriers lie 3 apart, so delays repeat every 43
+_LEAST_STRENGTH = 9.0
+
+
+class Cell(NamedTuple):
+    number: int
+    layout: lte.Layout
+    place: float  # of a half-frame's start
+    half: int  # which one that is
+    cfo: float  # Hz
+    sfo: float
+    ports: tuple[int, ...] = (0, 1)
+    coherence: float = 0.0  # of its reference signals over a frame: 1 for none, 20 for noiseless
+
+
+def reference_channels(stream: SampleBuffer, cell: Cell, slots: np.ndarray, origin: float) -> np.ndarray:
+    """Return the channel that the reference signals show in `slots` after the cell's place: slots × ports × 2 × 12."""
+    places = cell.place + (lte.SLOT * slots[:, None] + cell.layout.references) / (1 + cell.sfo) - BACKOFF
+    spectra = spectra_at(stream, places, lte.FFT_LEN, cell.cfo / lte.RATE, origin)
+    heard = spectra[:, np.arange(2)[:, None], lte.reference_carriers(cell.number)]
+    sent = lte.references(cell.number, cell.layout.extended)[(slots + 10 * cell.half) % 20]
+    return without_spurs(heard.reshape(len(slots), -1)).reshape(heard.shape) * sent[:, None].conj()
+
+
+def new_station(cell: Cell, searched: int) -> Station:
+    mode = cell.layout.duplex + ", extended prefix" * cell.layout.extended
+    station = Station("lte", cell.number, mode, lte.RATE, lte.HALF_FRAME)
+    station.rough_sfo = cell.sfo, (2 / searched) ** 2
+    return station
+
+
+class CellFollower(Follower):
+    """Takes the mean channel of each half-frame, or of several where the cell is weak."""
+
+    behind = BACKOFF
+
+    def __init__(self, station: Station, cell: Cell) -> None:
+        super().__init__(station, cell.place)
+        downlink = cell.layout.downlink_slots
+        self._cell, self._halves = (
+            cell,
+            int(np.clip(np.ceil(70 / len(downlink) / (cell.coherence - 1) / len(cell.ports)), 1, 4)),
+        )
+        self._slots = (10 * np.arange(self._halves)[:, None] + downlink).ravel()
+        self.ahead = round((self._slots[-1] + 1) * lte.SLOT * 1.001)
+        carriers = lte.reference_carriers(cell.number).reshape(2, -1)[list(cell.ports)]
+        self._order, self._carriers = np.argsort(carriers), np.sort(carriers[0])
+        self._reference: Reference | None = None
+        self._last: tuple[float, float, float] | None = None  # a match's place, phase and variance
+
+    def _period(self) -> float:
+        self._cell = self._cell._replace(half=(self._cell.half + self._halves) % 2)
+        return self._halves * lte.HALF_FRAME
+
+    def _step(self, stream: SampleBuffer) -> bool:
+        cell, station = self._cell._replace(place=self.place, sfo=self.sfo), self.station
+        middle = self.place + (self._slots.mean() + 0.3) * lte.SLOT / (1 + self.sfo)
+        channels = reference_channels(stream, cell, self._slots, middle)[:, list(cell.ports)]
+        mean = np.take_along_axis(channels.mean(axis=0).reshape(len(cell.ports), -1), self._order, axis=1).astype(
+            complex
+        )
+        noise = channels[:, 0].var(axis=0, ddof=1).mean() + 1e-30
+        snr = np.mean(np.abs(mean[0]) ** 2) / noise - 1 / len(channels)
+        if self._reference is None:
+            if snr > 0.5 / len(channels):
+                self._reference = Reference(self._carriers, lte.FFT_LEN, mean)
+            return self._reference is not None
+        match = self._reference.match(mean, _REACH)
+        if not match.strength > _LEAST_STRENGTH:
+            self._last = None
+            return False
+        station.add_arrival(middle + match.delay, match.variance, snr)
+        station.add_channel(match, self._reference, self._carriers, lte.FFT_LEN)
+        if self._last:
+            before, phase, variance = self._last
+            per_hertz = 2 * np.pi * (middle - before) / lte.RATE
+            error = (match.phase - phase - cell.cfo * per_hertz + np.pi) % (2 * np.pi) - np.pi
+            station.cfo.add(
+                middle / lte.RATE, cell.cfo + error / per_hertz, (variance + match.phase_var) / per_hertz**2
+            )
+            self._cell = self._cell._replace(cfo=cell.cfo + 0.3 * error / per_hertz)
+        self._last, self.place = (middle, match.phase, match.phase_var), self.place + match.delay
+        return True

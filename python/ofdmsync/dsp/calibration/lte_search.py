@@ -1,0 +1,186 @@
+"""Find LTE cells: the primary signal over all CFOs and clock drifts, then the secondary, then the reference signals."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+import scipy.ndimage
+from scipy.special import gammainccinv
+
+from ..kernels.jit import kernel, routine
+from ..sample_buffer import SampleBuffer
+from ..signals import lte
+from .lte_cell import BACKOFF, Cell, reference_channels
+from .station import spectra_at
+
+STRETCH = 12 * lte.HALF_FRAME + 640
+_ROW, _KEPT = 10_240, 7_680  # a half-frame with some overlap, and the bins of it that the primary signal can reach
+_THINNED = _KEPT / _ROW
+_CFO_STEP = 40  # bins: half a subcarrier
+_WORST_CRYSTAL = 160e-6
+_LEAST_SECONDARY = 10.0  # times the mean of a wrong sequence's match
+# The reference signals' power in phase over a frame, against their power. Another cell's reach this once in 10^5 tries.
+_LEAST_COHERENCE = 2.3
+
+
+class _Peak(NamedTuple):
+    height: float
+    sector: int
+    cfo: float
+    place: float  # of the first primary signal
+    sfo: float
+
+
+@routine
+def _add(values: np.ndarray, out: np.ndarray) -> None:
+    for i in range(len(out)):
+        out[i] += values[i]
+
+
+@routine
+def _keep_larger(values: np.ndarray, number: int, best: np.ndarray, which: np.ndarray) -> None:
+    for i in range(len(values)):
+        which[i] = number if values[i] > best[i] else which[i]
+        best[i] = values[i] if values[i] > best[i] else best[i]
+
+
+@kernel
+def best_lines(rows: np.ndarray, shifts: np.ndarray, best: np.ndarray, which: np.ndarray) -> None:
+    """For each column, find the row of `shifts` along which `rows` sum highest."""
+    for number in range(len(shifts)):
+        total = np.zeros(len(best), np.float32)
+        for row in range(len(rows)):
+            _add(rows[row, shifts[number, row] :], total)
+        _keep_larger(total, number, best, which)
+
+
+def _row_spectra(samples: np.ndarray) -> np.ndarray:
+    """Return each half-frame's spectrum, with its lines cut down and at unit power."""
+    count = round(len(samples) / lte.HALF_FRAME - 0.3)
+    padded = np.pad(np.nan_to_num(samples), (0, _ROW))
+    spectra = scipy.fft.fft(padded[lte.HALF_FRAME * np.arange(count)[:, None] + np.arange(_ROW)])
+    powers = np.mean(np.abs(spectra) ** 2, axis=0)
+    usual = np.repeat(np.median(powers.reshape(-1, 64), axis=1), 64)
+    spectra *= np.sqrt(np.minimum(1, 3 * usual / (powers + 1e-30)) / (usual.mean() + 1e-30))
+    return spectra
+
+
+def _primary_peaks(samples: np.ndarray, low: float, high: float) -> list[_Peak]:
+    """Return the places and CFOs at which a primary signal comes every half-frame, the strongest first."""
+    spectra, bins = _row_spectra(samples), np.fft.ifftshift(np.arange(_KEPT) - _KEPT // 2)
+    symbols = np.zeros((3, lte.FFT_LEN), complex)
+    symbols[:, lte.SYNC_CARRIERS] = [lte.primary(sector) for sector in range(3)]
+    filters = np.fft.fft(np.fft.ifft(symbols), _ROW)[:, None, bins].conj().astype(np.complex64)
+    count, period = len(spectra), round(lte.HALF_FRAME * _THINNED)
+    most = int(np.ceil(_WORST_CRYSTAL * period * (count - 1)))
+    drifts = np.arange(-most, most + 1) / (count - 1)  # samples a half-frame
+    shifts = np.rint(most + np.outer(drifts, np.arange(count))).astype(np.int64)
+    threshold, step, peaks = gammainccinv(count, 1e-7) / count, _CFO_STEP * lte.RATE / _ROW, []
+    for number in range(round(low / step), round(high / step) + 1):
+        matched = scipy.fft.ifft(
+            spectra.take(bins + number * _CFO_STEP, axis=1, mode="wrap") * filters, overwrite_x=True
+        )
+        for sector, rows in enumerate(matched.real**2 + matched.imag**2):
+            best, which = np.zeros(period, np.float32), np.zeros(period, np.int32)
+            best_lines(np.ascontiguousarray(rows, np.float32), shifts, best, which)
+            best /= count * rows.mean() + 1e-30
+            for _ in range(3):
+                at = int(best.argmax())
+                if best[at] > threshold:
+                    sfo = -drifts[which[at]] / period
+                    peaks.append(_Peak(best[at], sector, number * step, (at + most) / _THINNED, sfo))
+                    best[np.arange(at - 8, at + 9) % period] = 0
+    return sorted(peaks, reverse=True)
+
+
+def _secondary_matches(stream: SampleBuffer, peak: _Peak, end: int) -> Iterator[tuple[Cell, complex, float]]:
+    """Yield the likeliest cells, each with the sum that matches its secondary signal, and that sum's strength."""
+    places = peak.place + lte.HALF_FRAME / (1 + peak.sfo) * np.arange(STRETCH // lte.HALF_FRAME) - BACKOFF
+    places, cycles = places[places + lte.FFT_LEN < end], peak.cfo / lte.RATE
+    channel = spectra_at(stream, places, lte.FFT_LEN, cycles, 0)[:, lte.SYNC_CARRIERS] * lte.primary(peak.sector).conj()
+    centred = np.exp(2j * np.pi * BACKOFF * lte.SYNC_CARRIERS / lte.FFT_LEN)
+    channel = scipy.ndimage.convolve1d(channel * centred, np.hanning(11), mode="constant") / centred
+    found = []
+    for layout in lte.LAYOUTS:
+        heard = spectra_at(stream, places + layout.secondary - layout.primary, lte.FFT_LEN, cycles, 0)
+        products = heard[:, lte.SYNC_CARRIERS] * channel.conj()
+        halves = lte.secondary(peak.sector) @ np.array([products[0::2].sum(axis=0), products[1::2].sum(axis=0)]).T
+        sums = np.array([halves[:, 0, 0] + halves[:, 1, 1], halves[:, 1, 0] + halves[:, 0, 1]])
+        strengths = np.abs(sums) ** 2 / (np.sum(np.abs(products) ** 2) + 1e-30)
+        for half, group in zip(*np.unravel_index(np.argsort(-strengths, axis=None)[:3], sums.shape)):
+            cell = Cell(
+                3 * int(group) + peak.sector, layout, peak.place - layout.primary, int(half), peak.cfo, peak.sfo
+            )
+            found.append((cell, sums[half, group], strengths[half, group]))
+    for each in sorted(found, key=lambda each: -each[2])[:4]:
+        if each[2] > _LEAST_SECONDARY:
+            yield each
+
+
+def _within_slot(channels: np.ndarray, cell: Cell) -> tuple[complex, float]:
+    """Return a slot's second reference symbol summed against the first's carriers on each side, and the strength."""
+    carriers, terms = lte.reference_carriers(cell.number), []
+    for port in range(2):
+        centred = channels[:, port] * np.exp(2j * np.pi * BACKOFF * carriers[port] / lte.FFT_LEN)
+        between = centred[:, 1, :-1] if carriers[port, 1, 0] > carriers[port, 0, 0] else centred[:, 1, 1:]
+        terms.append(between * (centred[:, 0, :-1] + centred[:, 0, 1:]).conj())
+    total = np.sum(terms)
+    return total, abs(total) ** 2 / (np.sum(np.abs(terms) ** 2) + 1e-30)
+
+
+def _is_short_channel(rows: np.ndarray) -> bool:
+    """Tell whether neighbouring reference carriers agree, as they do for paths near the primary signal's."""
+    along = np.sum(rows[:, 1:] * rows[:, :-1].conj()) * np.exp(2j * np.pi * BACKOFF * 6 / lte.FFT_LEN)
+    return bool(along.real > 0.25 * np.sum(np.abs(rows) ** 2))
+
+
+def _confirmed(stream: SampleBuffer, cell: Cell, secondary: tuple[complex, float], end: int) -> Cell | None:
+    """Test a cell's reference signals. Return it with its ports, its SNR and its CFO to a few hertz, or None."""
+    while cell.place < stream.first + BACKOFF:
+        cell = cell._replace(place=cell.place + lte.HALF_FRAME / (1 + cell.sfo), half=1 - cell.half)
+    channels = reference_channels(stream, cell, np.arange(int((end - cell.place) / lte.SLOT * 0.999)), 0)
+    channels /= np.sqrt(np.mean(np.abs(channels) ** 2, axis=(1, 2, 3), keepdims=True)) + 1e-30
+    channels /= np.sqrt(np.mean(np.abs(channels) ** 2, axis=0)) + 1e-30  # or a tone would count for many carriers
+    frames = np.pad(channels, ((0, -len(channels) % 20), (0, 0), (0, 0), (0, 0))).reshape(-1, 20, 2, 24)
+    sums = scipy.fft.fft(frames, 80, axis=1)
+    coherence = np.sum(np.abs(sums) ** 2, axis=(0, 3))
+    coherence /= coherence.mean(axis=0) + 1e-30
+    line = int(coherence.max(axis=1).argmax())
+    strongest = sums[:, line, coherence[line].argmax()].reshape(-1, 12)
+    if not (coherence[line].max() > _LEAST_COHERENCE and _is_short_channel(strongest)):
+        return None
+    ports = [
+        int(port)
+        for port in np.argsort(-coherence[line])
+        if coherence[line, port] > 1 + 0.4 * (_LEAST_COHERENCE - 1) + 0.03 * coherence[line].max()
+    ]
+    # From slot to slot the phase repeats every 2 kHz. The shorter lags tell which branch it is.
+    fine, slots = line * 25.0 + np.arange(-50, 51), np.arange(len(channels)) * lte.SLOT / lte.RATE
+    powers = np.abs(np.exp(-2j * np.pi * np.outer(fine, slots)) @ channels[:, ports].reshape(len(slots), -1)) ** 2
+    branches, layout = fine[powers.sum(axis=1).argmax()] + 2e3 * np.arange(-4, 4), cell.layout
+    lags = (layout.secondary - layout.primary, *np.diff(layout.references))
+    scores = sum(
+        min(strength, 100.0) * np.cos(np.angle(total) - 2 * np.pi * branches * lag / lte.RATE)
+        for (total, strength), lag in zip((secondary, _within_slot(channels, cell)), lags)
+    )
+    best = np.argmax(scores - (branches / 3e3) ** 2)
+    return cell._replace(cfo=cell.cfo + branches[best], ports=tuple(ports), coherence=float(coherence[line].max()))
+
+
+def find_cells(stream: SampleBuffer, first: int, end: int, low: float, high: float) -> list[Cell]:
+    """Return the cells between two samples, with CFOs from `low` to `high` Hz, the strongest first."""
+    cells: dict[int, Cell] = {}
+    tries = 0
+    for peak in _primary_peaks(stream.between(first, end), low, high):
+        # The primary signal also matches some subcarriers off. All cells share the receiver's crystal.
+        if any(abs(peak.cfo - cell.cfo) > 4.5e3 for cell in list(cells.values())[:1]):
+            continue
+        for cell, total, strength in _secondary_matches(stream, peak._replace(place=first + peak.place), end):
+            found = None if cell.number in cells else _confirmed(stream, cell, (total, strength), end)
+            if found:
+                cells[found.number] = found
+        tries += 1
+        if tries == 14:
+            break
+    return list(cells.values())
