@@ -4,10 +4,14 @@ import json
 import struct
 import tarfile
 import zipfile
+import zlib
 
 import h5py
 import numpy as np
+import pmt
 import scipy.io
+from gnuradio import blocks, gr
+from harness import run, source, tag
 
 RATE = 20e6
 
@@ -67,6 +71,29 @@ def wav(path, samples, kind="<i2", before=b"", after=b"", stated=None, channels=
     return path
 
 
+def auxi(frequency):
+    """SpectraVue's chunk: start and stop time, then the centre frequency and more."""
+    body = struct.pack("<16H9I", *[2024, 1, 3, 31, 12, 0, 0, 0] * 2, frequency, *[0] * 8) + bytes(96)
+    return b"auxi" + struct.pack("<I", len(body)) + body
+
+
+def sdriq(path, samples, bits):
+    head = struct.pack("<IQQII", int(RATE), 5_190_000_000, 1_706_702_400_000, bits, 0)
+    data = interleave(samples, "<i2") if bits == 16 else interleave(samples / 256, "<i4")
+    path.write_bytes(head + struct.pack("<I", zlib.crc32(head)) + data.tobytes())
+    return path
+
+
+def file_meta(path, samples):
+    """The stock block writes it, with a header before every 1,000 samples."""
+    top = gr.top_block()
+    sink = blocks.file_meta_sink(8, str(path), RATE, 1, blocks.GR_FILE_FLOAT, True, 1000, pmt.make_dict(), False)
+    top.connect(source(samples, [tag(0, "rx_freq", 5.19e9)]), sink)
+    run(top)
+    sink.close()
+    return path
+
+
 def npy(path, array):
     np.save(path, array)
     return path
@@ -81,6 +108,8 @@ def mat_73(path, samples):
     with h5py.File(path, "w", userblock_size=512) as file:
         file["x"] = np.asarray(samples, complex).view([("real", float), ("imag", float)])[None]
         file["fs"] = [[RATE]]
+        file["note"] = np.full((200, 1), ord("a"), np.uint16)
+        file["note"].attrs["MATLAB_class"] = np.bytes_("char")
     with path.open("r+b") as stream:
         stream.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
     return path

@@ -1,9 +1,12 @@
 """Write files so that nothing of the user's is lost."""
 
+import errno
 import os
+import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
+from typing import Any
 
 from .errors import InputError
 
@@ -31,7 +34,34 @@ def replacing(path: Path) -> Iterator[Path]:
     """Yield a scratch name that becomes `path` if all goes well."""
     scratch = beside(path)
     try:
-        yield scratch
+        with writing(path):
+            yield scratch
         scratch.replace(path)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+@contextmanager
+def writing(name: object, mend: str = "free some space, or write elsewhere") -> Iterator[None]:
+    """Name the file when the disk is full."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO):
+            raise
+        raise InputError(f"cannot write {name}: {error.strerror}: {mend}") from None
+
+
+def writing_temporary(what: str) -> AbstractContextManager[None]:
+    return writing(f"a temporary copy of {what} in {tempfile.gettempdir()}", "free some space there, or set TMPDIR")
+
+
+def check_image(path: Path, inputs: Iterable[Path] = ()) -> None:
+    if path.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InputError(f"--plot {path}: end the name in .png, .pdf or .svg")
+    check_target(path, True, inputs)
+
+
+def save_figure(figure: Any, path: Path) -> None:
+    with replacing(path) as scratch:
+        figure.savefig(scratch, format=path.suffix.lower().lstrip("."))

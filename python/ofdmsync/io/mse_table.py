@@ -21,7 +21,9 @@ def write_table(path: Path, table: Table, first_column: str = "snr_db") -> None:
         writer.writerow([first_column, *COLUMNS.split()])
         for (snr_db, method), score in sorted(table.items(), key=lambda item: item[0][0]):
             figures = (f"{value:.4e}" for value in (*score.mean, *score.interval.ravel()))
-            writer.writerow([f"{snr_db:g}", method, *figures, score.count + score.missed, score.missed])
+            # A spreadsheet would take such a label for a formula.
+            label = "'" + method if method.lstrip().startswith(("=", "+", "-", "@")) else method
+            writer.writerow([f"{snr_db:g}", label, *figures, score.count + score.missed, score.missed])
 
 
 class SharedTable:

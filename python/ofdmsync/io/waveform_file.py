@@ -3,21 +3,27 @@
 import contextlib
 import os
 import re
+from collections.abc import Sequence
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import yaml
 
 from ..dsp import checks
 from ..dsp.names import PRESETS
+from ..dsp.signals import gr_ofdm
 from ..dsp.signals.waveform import Waveform
 from .errors import InputError
 from .text import read_text
 
 MAX_BYTES = 1 << 20
 MAX_DEPTH = 3
-_KEYS = ["version", "preset", *(item.name for item in fields(Waveform))]
+_FIELDS = [item.name for item in fields(Waveform) if item.name != "standard"]
+_KEYS = ["version", "preset", "ofdm_tx", *_FIELDS]
+_LISTS = ("carriers", "training", "first_training", "pilot_carriers", "pilot_symbols", "pilot_polarity")
+_ROWS = ("occupied_carriers", "pilot_carriers", "pilot_symbols")  # of `ofdm_tx`: a list a symbol
 _RANGE = re.compile(r"\s*([-+]?\d{1,5})\s*\.\.\s*([-+]?\d{1,5})\s*")
 
 
@@ -41,7 +47,7 @@ def load_waveform(path: str | os.PathLike) -> Waveform:
     except OSError as error:
         raise InputError(f"cannot read the waveform file {path}: {error.strerror}") from None
     try:
-        return _build(_parse(text.replace("\xa0", " ")), Path(path).stem)
+        return from_document(_parse(text.replace("\xa0", " ")), Path(path).stem)
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         where = f", line {mark.line + 1}" if mark else ""
@@ -57,24 +63,32 @@ def load_waveform(path: str | os.PathLike) -> Waveform:
 def _parse(text: str) -> dict[str, Any]:
     """Load the mapping with every scalar as a string, after a quick pass that enforces the limits."""
     loader, depth = getattr(yaml, "CBaseLoader", yaml.BaseLoader), 0
+    has_block = "ofdm_tx" in text  # whose arguments lie a level deeper
     for event in yaml.parse(text, loader):
         depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
-        if depth > MAX_DEPTH:
+        if depth > MAX_DEPTH + has_block:
             raise ValueError(f"lists are nested deeper than the limit of {MAX_DEPTH} levels")
         if isinstance(event, yaml.AliasEvent):
             raise ValueError("YAML aliases (*name) are not supported: write the values out")
     node = yaml.compose(text, loader)
     if not isinstance(node, yaml.MappingNode):
         raise ValueError("expected `key: value` lines, such as `fft_len: 64`")
+    _check_keys(node, _KEYS)
+    for key, value in node.value:
+        if key.value == "ofdm_tx" and isinstance(value, yaml.MappingNode):
+            _check_keys(value, gr_ofdm.ARGUMENTS)
+    return yaml.load(text, loader)
+
+
+def _check_keys(node: yaml.MappingNode, known: Sequence[str]) -> None:
     seen = set()
     for key, _ in node.value:
         line = key.start_mark.line + 1
-        if key.value not in _KEYS:
-            raise ValueError(f"line {line}: unknown key {key.value!r}: {checks.suggestion(key.value, _KEYS)}")
+        if key.value not in known:
+            raise ValueError(f"line {line}: unknown key {key.value!r}: {checks.suggestion(key.value, known)}")
         if key.value in seen:
             raise ValueError(f"line {line}: {key.value} is given twice")
         seen.add(key.value)
-    return yaml.load(text, loader)
 
 
 def _scalar(value: Any) -> Any:
@@ -107,19 +121,50 @@ def _list(key: str, items: Any) -> list[Any]:
     return values
 
 
-def _build(document: dict[str, Any], name: str) -> Waveform:
+def _ofdm_tx(given: Any) -> Waveform:
+    if given and not isinstance(given, dict):
+        raise ValueError("ofdm_tx holds that block's arguments, as indented `key: value` lines")
+    arguments: dict[str, Any] = {}
+    for key, value in (given or {}).items():
+        if key in _ROWS:
+            is_nested = isinstance(value, list) and value and isinstance(value[0], list)
+            arguments[key] = [_list(key, row) for row in (value if is_nested else [value])]
+        else:
+            arguments[key] = _list(key, value) if key.startswith("sync_word") else _scalar(value)
+    return Waveform.from_ofdm_tx(**arguments)
+
+
+def from_document(document: dict[str, Any], name: str) -> Waveform:
+    """Build a waveform from the mapping of a file, or from what `to_document` gave."""
+    document = dict(document)
     if _scalar(document.pop("version", "1")) != 1:
         raise ValueError("this release reads version 1 of the waveform format: upgrade gr-ofdmsync")
-    preset = document.pop("preset", None)
+    base = Waveform.preset(document.pop("preset")) if "preset" in document else None
+    if "ofdm_tx" in document:
+        base = _ofdm_tx(document.pop("ofdm_tx"))
     arguments: dict[str, Any] = {"name": str(document.pop("name", name))}
     for key, value in document.items():
-        is_list = key in ("carriers", "training", "pilot_carriers", "pilot_symbols")
-        arguments[key] = _list(key, value) if is_list else _scalar(value)
+        arguments[checks.choice("key", key, _KEYS)] = _list(key, value) if key in _LISTS else _scalar(value)
     if isinstance(arguments.get("modulation"), str):
         arguments["modulation"] = arguments["modulation"].lower().replace("-", "").strip()
-    if preset is not None:
-        return replace(Waveform.preset(preset), **arguments)
+    if base is not None:
+        return replace(base, **arguments)
     missing = [key for key in ("fft_len", "cp_len", "carriers") if key not in arguments]
     if missing:
         raise ValueError(f"add {' and '.join(missing)}, or start from a preset")
     return Waveform(**arguments)
+
+
+def _written(value: Any) -> Any:
+    if isinstance(value, np.ndarray | tuple | list):
+        return [_written(item) for item in (value.tolist() if isinstance(value, np.ndarray) else value)]
+    return (repr(value).strip("()") if value.imag else value.real) if isinstance(value, complex) else value
+
+
+def to_document(waveform: Waveform) -> dict[str, Any]:
+    """Return a whole waveform as a mapping that suits JSON and a waveform file."""
+    values = {key: getattr(waveform, key) for key in _FIELDS if getattr(waveform, key) is not None}
+    if isinstance(waveform.standard, gr_ofdm.OfdmTx):
+        arguments = {key: _written(value) for key, value in waveform.standard.arguments().items()}
+        values = {"ofdm_tx": arguments} | {key: values[key] for key in ("name", "payload_symbols", "modulation")}
+    return {"version": 1} | {key: _written(value) for key, value in values.items()}

@@ -4,7 +4,8 @@
 //   drop=N      lose 1234 samples after every N, and report an overflow.
 //   timed=1     have a hardware clock, which stands at 100 s at the first sample.
 //
-// Like a USRP, it can only divide its master clock by a whole number.
+//   kind=NAME   round rates as an n210, a hackrf or an rtlsdr does. By default it divides 128 MHz by a whole number.
+//   log=PATH    where to write the rate and the bandwidth that were set.
 
 #include <SoapySDR/Device.hpp>
 #include <SoapySDR/Errors.hpp>
@@ -27,10 +28,17 @@ constexpr long LOST = 1234, SAMPLE_BYTES = 8;
 class TestDevice : public Device {
     Kwargs args;
     FILE* file = nullptr;
-    double rate = 1e6, frequency = 1e8, gain = 0;
+    double bandwidth = 0, rate = 1e6, frequency = 1e8, gain = 0;
     long position = 0, since_drop = 0;
 
     long number(const std::string& key) const { return args.count(key) ? std::stol(args.at(key)) : 0; }
+    bool is(const std::string& kind) const { return args.count("kind") && args.at("kind") == kind; }
+    void log() const {
+        if (FILE* out = args.count("log") ? std::fopen(args.at("log").c_str(), "w") : nullptr) {
+            std::fprintf(out, "%.6f %.0f\n", rate, bandwidth);
+            std::fclose(out);
+        }
+    }
 
 public:
     explicit TestDevice(const Kwargs& given) : args(given) {}
@@ -51,10 +59,31 @@ public:
     }
     double getFrequency(int, size_t, const std::string& part) const override { return part == "RF" ? frequency : 0; }
 
-    double getMasterClockRate() const override { return MASTER_CLOCK; }
-    RangeList getSampleRateRange(int, size_t) const override { return {Range(250e3, 32e6)}; }
-    void setSampleRate(int, size_t, double value) override { rate = MASTER_CLOCK / std::round(MASTER_CLOCK / value); }
-    double getSampleRate(int, size_t) const override { return rate; }
+    double getMasterClockRate() const override { return is("n210") ? 100e6 : MASTER_CLOCK; }
+    RangeList getSampleRateRange(int, size_t) const override {
+        if (is("rtlsdr")) return {Range(225001, 300000), Range(900001, 3200000)};
+        if (!is("hackrf")) return {Range(250e3, 32e6)};
+        RangeList whole;
+        for (int million = 1; million <= 20; million++) whole.emplace_back(million * 1e6, million * 1e6);
+        return whole;
+    }
+    void setSampleRate(int, size_t, double value) override {
+        const double clock = getMasterClockRate(), crystal = 28.8e6 * (1 << 22);
+        rate = is("hackrf") ? value : is("rtlsdr") ? crystal / (long(crystal / long(value)) & ~3) : clock / std::round(clock / value);
+        bandwidth = 0.75 * rate;
+        log();
+    }
+    double getSampleRate(int, size_t) const override { return is("rtlsdr") ? std::floor(rate) : rate; }
+
+    RangeList getBandwidthRange(int, size_t) const override {
+        if (!is("hackrf")) return {};
+        return {Range(1.75e6, 1.75e6), Range(2.5e6, 2.5e6), Range(15e6, 15e6), Range(20e6, 20e6), Range(28e6, 28e6)};
+    }
+    void setBandwidth(int, size_t, double value) override {
+        bandwidth = value;
+        log();
+    }
+    double getBandwidth(int, size_t) const override { return bandwidth; }
 
     bool hasHardwareTime(const std::string&) const override { return number("timed"); }
     long long getHardwareTime(const std::string&) const override { return std::llround(1e11 + position * 1e9 / rate); }

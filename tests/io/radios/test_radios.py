@@ -11,7 +11,7 @@ import savers
 import scipy.signal
 import sigmf
 from harness import PROGRAM, ROOT, SDR, SECONDS, column, execute, find, running, shown, succeed
-from oracle import noise
+from oracle import noise, shift, sinc_resample
 
 TUNING = ("--freq", "915MHz", "--rate", "1.024M")
 DRIVERS = ["soapy", "uhd"]
@@ -61,12 +61,13 @@ def device(isolated, soapy_module, tmp_path):
 @pytest.mark.parametrize("manner", [[], ["split"]])
 def test_rtl_tcp_reads_both_offsets_in_two_seconds(rtl_tcp, air, manner):
     command, server = rtl_tcp(air, "stall", *manner)
-    last = execute(*command, "--gain", "20.7", "--duration", 2, "--json").records[-1]
+    last = execute(*command, "--gain", "20.7", "--bias-tee", "--duration", 2, "--json").records[-1]
     check_reading(last)
     assert last["seconds"] == 2 and last["frames_per_second"] == pytest.approx(1024, abs=1)
     assert last["ppm_correction"] == -last["sfo_ppm"] and last["snr_db"] == pytest.approx(18.4, abs=1)
     commands = server.communicate(timeout=SECONDS)[0].splitlines()
     assert {"1 915000000", "2 1024000", "3 1", "4 207"} <= set(commands)  # frequency, rate, manual gain, gain
+    assert [each for each in commands if each.startswith("14 ")][-1] == "14 1"  # the bias tee
 
 
 @pytest.mark.parametrize(("ending", "word"), [("stall", "stalled"), ("close", "was lost")])
@@ -109,7 +110,9 @@ def test_hearing_no_frames_is_named(rtl_tcp, air, rng, swapped, word):
         ("live --source uhd --freq 915M --rate 1M", "uhd_find_devices"),
         ("live --source rtlsdr --freq 915M --rate 1.024M", "soapysdr-module-rtlsdr"),
         ("live --source rtlsdr --freq 2412M --rate 20M --waveform wifi", "cannot hear Wi-Fi"),
-        ("live --source rtlsdr --freq 915M --rate 500k", "1.024M"),
+        ("live --source rtlsdr --freq 915 --rate 1.024M", "did you mean 915M"),
+        ("live --source rtlsdr --freq 915M --rate 1.024M --gain 50", "49.6 dB"),
+        ("live --source uhd --freq 915M --rate 1M --bias-tee", "RTL-SDR"),
         ("live --source hackrf --freq 915M --rate 2M", "soapy:"),
         ("live --source zmq:tcp://127.0.0.1:5555 --rate 1M --timeout 0.5", "sends nothing"),
         ("transmit --sink uhd --rate 1M", "--freq"),
@@ -154,13 +157,19 @@ def test_the_rate_that_the_device_set_is_used(device, air, driver):
     samples = scipy.signal.resample(air[: 1273 * 400], 1280 * 400)
     outcome = device(driver, samples, ",timed=1", "--freq", "915M", "--rate", "1.9M", "--duration", 0.25)
     last = outcome.records[-1]
-    assert last["samp_rate"] == pytest.approx(128e6 / 67) and "using its rate" in outcome.err
+    assert last["samp_rate"] == pytest.approx(128e6 / 67) and "resampled" in outcome.err
     assert last["cfo_hz"] == pytest.approx(27e3 * 1.9 / 1.024, abs=50) and last["sfo_ppm"] == pytest.approx(30, abs=0.5)
 
 
 @pytest.mark.parametrize(
     ("driver", "options", "word"),
-    [("soapy", "--freq 915M --rate 50M", "--rate"), ("uhd", "--freq 9G --rate 1M", "--freq is out of range")],
+    [
+        ("soapy", "--freq 915M --rate 50M", "--rate"),
+        ("uhd", "--freq 9G --rate 1M", "--freq is out of range"),
+        ("soapy", "--freq 915M --rate 1M --gain 51", "0 to 50 dB"),
+        ("uhd", "--freq 915M --rate 1M --gain 70", "--gain 70"),
+        ("soapy", "--freq 915 --rate 1M", "915M"),
+    ],
 )
 def test_a_setting_beyond_the_device_is_named(device, air, driver, options, word):
     device(driver, air[:10], "", *options.split()).refused(word)
@@ -173,6 +182,52 @@ def test_transmit_sends_periodic_frames_without_clipping(isolated, soapy_module,
     samples = np.fromfile(tmp_path / "sent.cf32", np.complex64)
     assert 0.3 < np.abs(samples).max() < 1
     assert column(find(samples, SDR), "start").tolist() == [16 + 1000 * n for n in range(256)]
+
+
+RADIOS = {"n210": ("uhd", 100e6 / 97), "hackrf": ("soapy", 2e6), "rtlsdr": ("soapy", 1.024e6)}
+
+
+@pytest.mark.parametrize("sender", ["n210", "hackrf"])
+def test_any_two_radios_agree(isolated, soapy_module, device, cli, tmp_path, rng, sender):
+    sink = f"{RADIOS[sender][0]}:driver=ofdmtest,kind={sender},file={tmp_path / 'sent.cf32'},log={tmp_path / 'set'}"
+    succeed(*isolated, *PROGRAM, "transmit", "--sink", sink, *TUNING, "--duration", 0.32, env=soapy_module)
+    sent_rate, bandwidth = map(float, (tmp_path / "set").read_text().split())
+    assert sender != "hackrf" or bandwidth == 2.5e6
+    for kind, (driver, rate) in RADIOS.items():
+        samples = sinc_resample(
+            np.fromfile(tmp_path / "sent.cf32", np.complex64), sent_rate / rate * (1 + 3e-6) - 1, 16
+        )
+        samples = shift(samples, 2745, rate) + noise(rng, len(samples), 40)
+        options = *TUNING, "--duration", 0.3, "--record", tmp_path / kind
+        live = device(driver, samples, f",timed=1,kind={kind}", *options).records[-1]
+        (later,) = cli("analyze", tmp_path / kind, "--frame-period", "auto", "--json", "--summary").records
+        assert live["samp_rate"] == pytest.approx(rate)
+        for reading in (live, later):
+            assert shown("between two radios, ppm", abs(reading["sfo_ppm"] - 3)) < 0.1
+            assert reading["cfo_hz"] == pytest.approx(2745, abs=1)
+
+
+def test_an_rtlsdr_serves_a_rate_that_it_lacks(device, air):
+    samples = sinc_resample(air[:200_000], 500e3 / 900_001.03 - 1, 16)
+    last = device("soapy", samples, ",kind=rtlsdr", "--freq", "915M", "--rate", "500k", "--duration", 0.35).records[-1]
+    assert last["sfo_ppm"] == pytest.approx(30, abs=0.1)
+
+
+def test_a_correction_leaves_nothing_and_the_last_line_is_labelled(rtl_tcp, air):
+    """The crystal is 30 ppm slow. Tuned that much higher, the radio hears the carrier in its place."""
+    command, server = rtl_tcp(shift(air[:700_000], -27e3 * (1 + 30e-6), 1.024e6), "stall")
+    outcome = succeed(*command, "--ppm", -30, "--duration", 0.6, "--interval", 0.25)
+    *running_lines, last = outcome.out.splitlines()
+    assert last.startswith("Whole run") and running_lines and not any("Whole" in line for line in running_lines)
+    assert abs(float(last.split("correction left ")[1].split()[0])) < 0.05
+    assert "1 915027450" in server.communicate(timeout=SECONDS)[0].splitlines()
+    assert "osmosdr" not in outcome.err
+
+
+def test_verbose_shows_the_driver_and_unreported_losses_are_named(rtl_tcp, air):
+    samples = np.delete(air[:700_000], np.arange(300_000, 300_137))
+    outcome = succeed(*rtl_tcp(samples, "stall")[0], "--duration", 0.6, "--verbose")
+    assert "osmosdr" in outcome.err and "samples are being lost" in outcome.err
 
 
 def test_transmit_to_live_over_zeromq(isolated):

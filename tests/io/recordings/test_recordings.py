@@ -8,7 +8,7 @@ import savers
 import scipy.signal
 import sigmf
 from harness import PROGRAM, SDR, column, execute
-from oracle import Transmission, noise
+from oracle import Transmission, noise, shift
 
 NAME = "cable-11a-48mbps.cs16"
 AS_WIFI = ("--waveform", "wifi", "--json")
@@ -50,6 +50,21 @@ FORMS = {
     "spaces.txt": lambda p, x: savers.text(p, x, " {i:.6e}   {q:.6e}", "% from a scope"),
     "excel.csv": lambda p, x: savers.text(p, x, "{i:.5f};{q:.5f}", "Run 7\nI;Q", "\r\n", "utf-8-sig", ","),
     "unicode.txt": lambda p, x: savers.text(p, x, "{n}\t{q:.5f}\t{i:.5f}", "n\tImag\tReal", "\r\n", "utf-16"),
+    "indexed.txt": lambda p, x: savers.text(p, x, "{n} {i:.5f} {q:.5f}"),
+    "timed.csv": lambda p, x: savers.text(p, x, "{n}e-8,{i:.5f},{q:.5f}", "Time,CH1,CH2"),
+    "indexed.npy": lambda p, x: savers.npy(p, np.c_[np.arange(len(x)), columns(x)]),
+    "a.npz": lambda p, x: np.savez_compressed(p, iq=x, note=np.array("lab" * 20)) or p,
+    "parts.npz": lambda p, x: np.savez(p, I=x.real, Q=x.imag) or p,
+    "a.sc16q11": lambda p, x: savers.raw(p, x / 16, "<i2"),
+    **{f"{bits}.sdriq": lambda p, x, bits=bits: savers.sdriq(p, x, bits) for bits in (16, 24)},
+    "inline.dat": savers.file_meta,
+    "inline.cf32": savers.file_meta,
+    "auxi.wav": lambda p, x: savers.wav(p, x, before=savers.auxi(2_412_000_000)),
+    "SDRSharp_20240131_120000Z_2412000000Hz_IQ.wav": savers.wav,
+    "baseband_2412000000Hz_12-00-00_31-01-2024.wav": savers.wav,
+    "HDSDR_20240131_120000Z_2412000kHz_RF.wav": savers.wav,
+    "orderless.sigmf-meta": lambda p, x: savers.sigmf_pair(p, x, "cf32"),
+    "extra.sigmf-meta": lambda p, x: spoilt(savers.sigmf_pair, lambda d: b'{"rig": {},' + d[1:])(p, x) or p,
     "matlab.csv": lambda p, x: savers.text(p, x, "{i:.5f}{q:+.5f}i"),
 }
 
@@ -84,8 +99,35 @@ def test_every_form_gives_the_same_frames(cli, tmp_path, real, same_frames, name
     same_frames(records)
     if any(word in name.lower() for word in ("sigmf", "gqrx", ".wav", "complex.mat", "hdf5")):
         assert records[0]["cfo_hz"] == pytest.approx(-35_300, abs=2000)
-    if "sigmf" in name or "gqrx" in name:
-        assert records[-1]["center_freq"] == 5.19e9
+    if any(word in name for word in ("sigmf", "gqrx", "sdriq", "inline")):
+        assert records[-1]["center_freq"] == 5.19e9 and "gaps" not in records[-1] or name.startswith("captures")
+    if "2412" in name or "auxi" in name:
+        assert records[-1]["center_freq"] == 2412e6
+
+
+ANTENNAS = {
+    "rows.npy": lambda p, x: savers.npy(p, x),
+    "columns.npy": lambda p, x: savers.npy(p, x.T.copy()),
+    "parts.npy": lambda p, x: savers.npy(p, np.stack([x.real, x.imag], axis=-1)),
+    "a.mat": lambda p, x: savers.mat(p, rx=x.T),
+    "a.sigmf-meta": lambda p, x: savers.sigmf_pair(p, x.T.ravel(), num_channels=3),
+}
+
+
+@pytest.mark.parametrize("name", ANTENNAS)
+def test_one_of_several_antennas_is_chosen(cli, tmp_path, frames, name):
+    path = ANTENNAS[name](tmp_path / name, np.array([shift(frames, cfo) for cfo in range(3)]))
+    first = cli("analyze", path, "--json")
+    assert "--channel" in first.err and first.records[0]["cfo"] == pytest.approx(0.3, abs=0.01)
+    assert cli("analyze", path, "--json", "--channel", 2).records[0]["cfo"] == pytest.approx(2.3, abs=0.01)
+    cli("analyze", path, "--channel", 3).refused("3 channels")
+
+
+def test_a_required_extension_that_we_lack_is_a_warning(cli, tmp_path, frames):
+    extensions = [{"name": "scrambled", "version": "1.0.0", "optional": False}]
+    assert (
+        "'scrambled'" in cli("analyze", savers.sigmf_pair(tmp_path / "a.sigmf-meta", frames, extensions=extensions)).err
+    )
 
 
 @pytest.mark.parametrize(
@@ -135,8 +177,6 @@ def test_metadata_from_a_windows_editor(cli, tmp_path, real, same_frames, encodi
         (lambda p, x: savers.raw(p, x, "u1"), "qpsk64-sdr", "--format cu8"),
         (lambda p, x: savers.raw(p, x.imag + 1j * x.real, "<f4"), "qpsk64-sdr", "--swap-iq"),
         (lambda p, x: savers.raw(p, x, "<f4"), "wifi", "--waveform qpsk64-sdr"),
-        (lambda p, x: savers.raw(p, x * np.exp(1j * np.arange(len(x))), "<f4"), "qpsk64-sdr", "--max-cfo 12"),
-        (lambda p, x: savers.raw(p, scipy.signal.resample(x, 2 * len(x)), "<f4"), "qpsk64-sdr", "2 times"),
     ],
 )
 def test_silence_gets_its_likely_cause(cli, tmp_path, frames, save, waveform, mend):
@@ -195,7 +235,18 @@ BAD = {
     "real.mat": (lambda p, x: savers.mat(p, x=x.real), "real-valued"),
     "two.mat": (lambda p, x: savers.mat(p, tx=x, rx=x), "--variable"),
     "real.csv": (lambda p, x: savers.text(p, x, "{i}"), "real-valued"),
-    "wide.csv": (lambda p, x: savers.text(p, x, "{n},{i},{q}"), "3 columns"),
+    "wide.csv": (lambda p, x: savers.text(p, x, "{i},{q},{i}"), "3 columns"),
+    "scope.csv": (lambda p, x: savers.text(p, x, "{n}e-7,{i}", "Time (s),Voltage (V)"), "real-valued"),
+    "coarse-time.csv": (
+        lambda p, x: p.write_text("".join(f"{n / 2e7:.5f},{v.real}\n" for n, v in enumerate(x))),
+        "real-valued",
+    ),
+    "scope.npy": (lambda p, x: savers.npy(p, np.c_[np.arange(len(x)) / 2e7, x.real]), "real-valued"),
+    "scope.cf32": (lambda p, x: savers.raw(p, np.arange(len(x)) / 2e7 + 1j * x.real, "<f4"), "real-valued"),
+    "old.sdriq": (holding(bytes(range(200))), "rescuesdriq"),
+    "bytes.npz": (holding(b"junk" * 200), "is not a"),
+    "two.npz": (lambda p, x: np.savez(p, tx=x, rx=x), "--variable"),
+    "capture.sigmf-meta": (spoilt(savers.sigmf_pair, lambda d: d.replace(b"captures", b"capture")), "did you mean"),
     "typo.csv": (holding(b"1,2\n" * 300 + b"1,x\n" + b"1,2\n" * 300), "line 301"),
     "long.csv": (holding(b"1," * 5000), "4096"),
     "real.sigmf-meta": (lambda p, x: savers.sigmf_pair(p, x, "rf32_le"), "real-valued"),

@@ -5,28 +5,64 @@ import socket
 import subprocess
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
+from ...dsp import checks
 from ..errors import InputError, require
 from ..recordings.recording import log
 from . import rtl_tcp_relay
+from .controls import RTL_RATES, Controls, Ranges, check_frequency, check_gain
 
 _KINDS = {"uhd": "uhd", "usrp": "uhd", "soapy": "soapy", "rtlsdr": "rtlsdr", "rtl-sdr": "rtlsdr", "rtl": "rtlsdr"}
 _KINDS |= {"rtl_tcp": "rtl_tcp", "rtl-tcp": "rtl_tcp", "zmq": "zmq", "zeromq": "zmq"}
 _USAGE = "uhd[:ARGS], rtlsdr[:ARGS], soapy:ARGS, rtl_tcp:HOST:PORT or zmq:tcp://HOST:PORT"
-_RTL_CRYSTAL = 28_800_000 << 22
 _CONNECT_SECONDS = 5
+_RTL_FREQUENCIES, _RTL_GAINS = [(500e3, 2.2e9)], [(-9.9, 49.6)]  # of all tuners together
+# Frequencies and gains, by the tuner's number in rtl_tcp's greeting. Most R820Ts lock a little past 1766 MHz.
+_RTL_TUNERS = {
+    1: ([(52e6, 2.2e9)], [(-1.0, 42.0)]),
+    2: ([(22e6, 948.6e6)], [(-9.9, 19.2)]),
+    3: ([(22e6, 1.1e9)], [(-9.9, 19.7)]),
+    4: ([(146e6, 924e6)], [(0.0, 0.0)]),
+    5: ([(24e6, 1.9e9)], [(0.0, 49.6)]),
+    6: ([(500e3, 1.9e9)], [(0.0, 49.6)]),
+}
+_R820T_TOP = 1766e6
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """What the user asks of a radio. `rate` is the rate on the air, and `ppm` how fast its crystal is known to be."""
+
+    spec: str
+    rate: float
+    freq: float | None
+    gain: float | None = None
+    antenna: str | None = None
+    transmit: bool = False
+    ppm: float = 0.0
+    bias_tee: bool = False
 
 
 @dataclass
 class Radio:
+    """Rate and frequency are the true ones, as far as `crystal` is right."""
+
     block: Any
     samp_rate: float
     center_freq: float | None
-    full_scale: float | None = 1.0  # None if there is no converter to clip
-    paced: bool = True  # whether it sets the flowgraph's speed
+    crystal: float = 1.0  # its true frequency over the nominal one
+    controls: Controls | None = None  # None if there is no device behind it
+    reach: Ranges = field(default_factory=list)  # where it is sure to tune
     close: Callable[[], None] = lambda: None
+
+    def tune(self, frequency: float) -> float:
+        if self.controls:
+            self.center_freq = self.controls.tune(frequency / self.crystal) * self.crystal
+            if abs(self.center_freq - frequency) > self.samp_rate / 4:
+                raise InputError(f"--freq is out of range: the radio tuned to {self.center_freq / 1e6:g} MHz instead")
+        return self.center_freq or frequency
 
 
 def parse(spec: str) -> tuple[str, str]:
@@ -41,103 +77,103 @@ def parse(spec: str) -> tuple[str, str]:
     return _KINDS[kind.lower()], "".join(rest)
 
 
-def check_radio(spec: str, rate: float, freq: float | None, transmit: bool, wifi: bool = False) -> None:
+def check_radio(tuning: Tuning, needs_frequency: bool = True) -> None:
     """Refuse what cannot work, without opening anything."""
-    kind, arguments = parse(spec)
-    if kind != "zmq" and not freq:
+    kind, arguments = parse(tuning.spec)
+    checks.number("--ppm", tuning.ppm, -1000, 1000)
+    if kind != "zmq" and needs_frequency and not tuning.freq:
         raise InputError("give the radio's frequency with --freq, such as --freq 915MHz")
-    if kind not in ("rtlsdr", "rtl_tcp") and "driver=rtlsdr" not in arguments:
+    is_rtl = kind in ("rtlsdr", "rtl_tcp") or "driver=rtlsdr" in arguments
+    if tuning.bias_tee and not is_rtl:
+        raise InputError("--bias-tee is for an RTL-SDR: switch another radio's with its device arguments")
+    if not is_rtl:
         return
-    if transmit:
+    if tuning.transmit:
         raise InputError("an RTL-SDR cannot transmit: use a USRP, another SoapySDR device or ZeroMQ")
-    if wifi:
+    if tuning.rate > RTL_RATES[-1][1]:
         raise InputError(
-            "an RTL-SDR cannot hear Wi-Fi, which needs a rate of 20 MS/s: use a USRP, or qpsk64-sdr at --rate 1.024M"
+            f"an RTL-SDR cannot sample at {tuning.rate / 1e6:g} MS/s, only up to 3.2, so it cannot hear Wi-Fi either: "
+            "use a USRP, or qpsk64-sdr at --rate 1.024M"
         )
-    if not (225_000 < rate <= 300_000 or 900_000 < rate <= 3_200_000):
-        raise InputError(
-            f"an RTL-SDR cannot sample at {rate / 1e6:g} MS/s, only at 0.226 to 0.3 and 0.901 to 3.2: try --rate 1.024M"
-        )
-    if (freq or 0) > 2.2e9:
-        raise InputError("no RTL-SDR tunes above 2.2 GHz: lower --freq")
-    if rate > 2.4e6:
+    if tuning.freq:
+        check_frequency(tuning.freq, _RTL_FREQUENCIES)
+    if tuning.gain is not None:
+        check_gain(tuning.gain, _RTL_GAINS)
+    if tuning.rate > 2.4e6:
         log.warning("an RTL-SDR may drop samples above 2.4 MS/s")
 
 
-def open_radio(
-    spec: str, rate: float, freq: float | None, gain: float | None, antenna: str | None, transmit: bool
-) -> Radio:
-    """Open a radio that has passed `check_radio`."""
-    kind, arguments = parse(spec)
-    if kind == "zmq" or not freq:
-        return _zmq(arguments, rate, freq, transmit)
+def open_radio(tuning: Tuning) -> Radio:
+    """Open a radio that has passed `check_radio`, at a rate that it can make, no lower than the one on the air."""
+    kind, arguments = parse(tuning.spec)
+    crystal = 1 + tuning.ppm * 1e-6
+    if kind == "zmq":
+        return Radio(
+            _zmq(arguments, tuning.transmit), tuning.rate * crystal, tuning.freq and tuning.freq * crystal, crystal
+        )
     if kind == "rtl_tcp":
-        return _rtl_tcp(arguments, rate, freq, gain)
+        radio = _rtl_tcp(arguments, tuning)
+    else:
+        device = f"driver=rtlsdr,{arguments}".rstrip(",") if kind == "rtlsdr" else arguments
+        block = _uhd(device, tuning.transmit) if kind == "uhd" else _soapy(device, tuning)
+        radio = Radio(block, 0.0, None, controls=Controls(block))
     try:
-        if kind == "uhd":
-            radio = _uhd(arguments, rate, freq, gain, antenna, transmit)
-        else:
-            device = f"driver=rtlsdr,{arguments}".rstrip(",") if kind == "rtlsdr" else arguments
-            radio = _soapy(device, rate, freq, gain, antenna, transmit)
-    except InputError:
-        raise
+        _set_up(radio, tuning, crystal)
     except (RuntimeError, ValueError, LookupError) as error:
+        radio.close()
+        if isinstance(error, InputError):
+            raise
         raise InputError(
             f"the radio refused a setting ({_brief(error)}): check --rate, --freq, --gain and --antenna"
         ) from None
-    if abs((radio.center_freq or 0) - freq) > rate / 4:
-        raise InputError(
-            f"the radio tuned to {(radio.center_freq or 0) / 1e6:g} MHz, not {freq / 1e6:g}: --freq is out of range"
-        )
     return radio
+
+
+def _set_up(radio: Radio, tuning: Tuning, crystal: float) -> None:
+    controls = radio.controls
+    assert controls
+    radio.crystal, radio.samp_rate = crystal, controls.set_rate(tuning.rate) * crystal
+    radio.reach = radio.reach or controls.ranges("frequency")
+    if tuning.freq:
+        radio.tune(tuning.freq)
+        if tuning.freq > radio.reach[-1][1]:
+            log.warning("this tuner is made for up to %g MHz, and may not lock", radio.reach[-1][1] / 1e6)
+    controls.set_gain(tuning.gain, tuning.transmit)
+    if tuning.antenna:
+        controls.set_antenna(tuning.antenna)
 
 
 def _brief(error: Exception) -> str:
     return " ".join(str(error).split())[:200]
 
 
-def _uhd(arguments: str, rate: float, freq: float, gain: float | None, antenna: str | None, transmit: bool) -> Radio:
+def _uhd(arguments: str, transmit: bool) -> Any:
     uhd = require("gnuradio.uhd", "a USRP", "install GNU Radio with gr-uhd")
     try:
         streams = uhd.stream_args(cpu_format="fc32", channels=[0])
-        block = uhd.usrp_sink(arguments, streams, "") if transmit else uhd.usrp_source(arguments, streams)
+        return uhd.usrp_sink(arguments, streams, "") if transmit else uhd.usrp_source(arguments, streams)
     except (RuntimeError, LookupError, ValueError) as error:
         raise InputError(
             f"no USRP could be opened ({_brief(error)}): check its cable, and run uhd_find_devices"
         ) from None
-    block.set_samp_rate(rate)
-    block.set_center_freq(freq, 0)
-    if gain is None:
-        block.set_normalized_gain(0.0 if transmit else 0.5, 0)
-    else:
-        block.set_gain(gain, 0)
-    if antenna:
-        block.set_antenna(antenna, 0)
-    return Radio(block, block.get_samp_rate(), block.get_center_freq(0))
 
 
-def _soapy(device: str, rate: float, freq: float, gain: float | None, antenna: str | None, transmit: bool) -> Radio:
+def _soapy(device: str, tuning: Tuning) -> Any:
     soapy = require("gnuradio.soapy", "a SoapySDR device", "install GNU Radio with gr-soapy")
     try:
-        block = (soapy.sink if transmit else soapy.source)(device, "fc32", 1, "", "", [""], [""])
+        block = (soapy.sink if tuning.transmit else soapy.source)(device, "fc32", 1, "", "", [""], [""])
     except (RuntimeError, ValueError) as error:
         driver = re.search(r"driver=(\w+)", device)
         raise InputError(
             f"no SoapySDR device {device!r} could be opened ({_brief(error)}): check its cable, install its driver "
             f"(soapysdr-module-{driver[1] if driver else 'all'}), and run SoapySDRUtil --find"
         ) from None
-    block.set_sample_rate(0, rate)
-    block.set_frequency(0, freq)
-    if not transmit and block.has_gain_mode(0):
-        block.set_gain_mode(0, gain is None)
-    if gain is not None:
-        block.set_gain(0, gain)
-    if antenna:
-        block.set_antenna(0, antenna)
-    return Radio(block, block.get_sample_rate(0), block.get_frequency(0))
+    if tuning.bias_tee:
+        block.write_setting("biastee", "true")
+    return block
 
 
-def _rtl_tcp(address: str, rate: float, freq: float, gain: float | None) -> Radio:
+def _rtl_tcp(address: str, tuning: Tuning) -> Radio:
     osmosdr = require("osmosdr", "rtl_tcp", "install the package gr-osmosdr")
     match = re.fullmatch(r"\[?(.*?)\]?(?::(\d{1,5}))?", address)
     host, port = (match[1] if match else "") or "127.0.0.1", int(match[2] or 1234) if match else 0
@@ -159,23 +195,21 @@ def _rtl_tcp(address: str, rate: float, freq: float, gain: float | None) -> Radi
         command = [sys.executable, "-I", rtl_tcp_relay.__file__, *map(str, sockets), greeting.hex()]
         relay = subprocess.Popen(command, pass_fds=sockets, stdin=subprocess.PIPE, start_new_session=True)
         # psize is the client's own buffer, which it fills with as many bytes as the scheduler asks for.
-        block = osmosdr.source(f"rtl_tcp=127.0.0.1:{listener.getsockname()[1]},psize={1 << 20}")
-    block.set_sample_rate(rate)
-    block.set_center_freq(freq)
-    block.set_gain_mode(gain is None)
-    if gain is not None:
-        block.set_gain(gain)
-    # The protocol has no replies. The dongle divides its crystal by a multiple of 4, which gives its true rate.
-    return Radio(block, _RTL_CRYSTAL / (_RTL_CRYSTAL // int(rate) & ~3), float(int(freq)), close=relay.kill)
+        local = f"127.0.0.1:{listener.getsockname()[1]}"
+        block = osmosdr.source(f"rtl_tcp={local},psize={1 << 20},bias={int(tuning.bias_tee)}")
+    tuner = int.from_bytes(greeting[4:8], "big")
+    frequencies, gains = _RTL_TUNERS.get(tuner, (_RTL_FREQUENCIES, _RTL_GAINS))
+    controls = Controls(block, {"rate": RTL_RATES, "frequency": frequencies, "gain": gains})
+    reach = [(low, _R820T_TOP if tuner in (5, 6) else high) for low, high in frequencies]
+    return Radio(block, 0.0, None, controls=controls, reach=reach, close=relay.kill)
 
 
-def _zmq(address: str, rate: float, freq: float | None, transmit: bool) -> Radio:
+def _zmq(address: str, transmit: bool) -> Any:
     zeromq = require("gnuradio.zeromq", "ZeroMQ", "install GNU Radio with gr-zeromq")
     address = address if "://" in address else f"tcp://{address}"
     try:
-        block = (zeromq.pub_sink if transmit else zeromq.sub_source)(8, 1, address, 100, False, -1)
+        return (zeromq.pub_sink if transmit else zeromq.sub_source)(8, 1, address, 100, False, -1)
     except RuntimeError as error:
         raise InputError(
             f"cannot open {address} ({_brief(error)}): write zmq:tcp://127.0.0.1:5555, with a free port"
         ) from None
-    return Radio(block, rate, freq, full_scale=None, paced=False)

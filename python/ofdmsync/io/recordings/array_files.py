@@ -1,121 +1,162 @@
-"""NumPy's .npy and MATLAB's .mat: a complex vector, or I and Q as two columns or two rows."""
+"""Arrays, in memory or in .npy, .npz and .mat files: complex samples, or I and Q along one axis, of any antennas."""
 
 import math
-from collections.abc import Callable, Iterator
+import shutil
+import tempfile
+import zipfile
+from collections.abc import Iterator
 from typing import IO, Any
 
 import numpy as np
 
 from ..errors import InputError, require
-from .recording import PIECE, Recording, read_interleaved, to_complex
+from ..files import writing_temporary
+from .recording import PIECE, Recording, chosen_channel, counts_up, log, to_complex
 
 MAX_MAT_SAMPLES = 1 << 23  # SciPy loads a variable whole; version 7.3 files are streamed
+MAX_CHANNELS = 16
 _RATE_NAMES = ("fs", "samp_rate", "sample_rate", "samplerate")
+_NUMERIC_CLASSES = (b"double", b"single", b"int", b"uint")
 
 
-def _length(name: str, shape: tuple[int, ...], is_complex: bool) -> int:
-    """Return how many samples an array holds, or say why it is no recording."""
-    sides = [side for side in shape if side != 1]
-    if 0 in sides:
-        raise InputError(f"{name} holds no samples")
-    if is_complex and len(sides) <= 1:
-        return math.prod(shape)
-    if not is_complex and len(sides) == 2 and 2 in sides:
-        return math.prod(shape) // 2
-    if not is_complex and len(sides) <= 1:
-        raise InputError(f"{name} is real-valued: save complex samples, or I and Q as two columns")
-    raise InputError(f"{name} holds an array of shape {shape}: save one complex vector, or I and Q as two columns")
+class _StoredArray:
+    """A .npy file's array, of which `_rows` reads a stretch at a time."""
+
+    def __init__(self, stream: IO[bytes], name: str) -> None:
+        try:
+            version = np.lib.format.read_magic(stream)
+            read = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
+            shape, fortran, self.dtype = read(stream)
+        except Exception as error:  # the header is parsed as Python, which can fail in many ways
+            raise InputError(f"{name} is not a .npy file, or is damaged ({str(error).splitlines()[0][:80]})") from None
+        self.shape, self._fortran = shape, fortran
+        self._stream, self._name, self._origin = stream, name, stream.tell()
+
+    def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
+        shape, axis, span = list(self.shape), len(index) - 1, index[-1]
+        if self._fortran:
+            shape, axis = shape[::-1], len(shape) - 1 - axis
+        row, parts = math.prod(shape[axis + 1 :]) * self.dtype.itemsize, []
+        for outer in range(math.prod(shape[:axis])):
+            self._stream.seek(self._origin + (outer * shape[axis] + span.start) * row)
+            parts.append(self._stream.read((span.stop - span.start) * row))
+        shape[axis] = min(map(len, parts)) // row
+        values = np.frombuffer(b"".join(part[: shape[axis] * row] for part in parts), self.dtype).reshape(shape)
+        return values.T if self._fortran else values
 
 
-def _sliced(length: int, take: Callable[[slice], np.ndarray]) -> Iterator[np.ndarray]:
-    for first in range(0, length, PIECE):
-        yield to_complex(take(slice(first, min(first + PIECE, length))).ravel())
+def _rows(arrays: list[Any], first: int, end: int) -> np.ndarray:
+    """Return samples × antennas × parts. HDF5 keeps complex numbers as pairs of fields."""
+    axis = int(np.argmax(arrays[0].shape))
+    parts = [np.moveaxis(array[(slice(None),) * axis + (slice(first, end),)], axis, 0) for array in arrays]
+    if parts[0].dtype.kind in "cV":
+        parts = [parts[0]["real"], parts[0]["imag"]] if parts[0].dtype.kind == "V" else [parts[0].real, parts[0].imag]
+    sides = [side for side in parts[0].shape[1:] if side != 1]
+    if len(parts) == 2:
+        return np.stack([part.reshape(len(part), math.prod(sides)) for part in parts], axis=-1)
+    return parts[0].reshape(len(parts[0]), math.prod(sides[:-1]), math.prod(sides[-1:]))
 
 
-def open_npy(stream: IO[bytes], name: str, seekable: Callable[[], IO[bytes]]) -> Recording:
-    try:
-        version = np.lib.format.read_magic(stream)
-        read_header = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
-        shape, fortran, dtype = read_header(stream)
-    except Exception as error:  # the header is parsed as Python, which can fail in many ways
-        raise InputError(f"{name} is not a .npy file, or is damaged ({str(error).splitlines()[0][:80]})") from None
-    if dtype.kind not in "cfiu":
+def from_arrays(name: str, arrays: list[Any], channel: int | None, rate: float = 0.0) -> Recording:
+    """`arrays` holds one array, or those of I and of Q."""
+    shape, dtype = arrays[0].shape, arrays[0].dtype
+    if dtype.kind not in "cfiu" and dtype.names != ("real", "imag"):
         raise InputError(f"{name} holds {dtype} values: save complex samples, or I and Q as two columns")
-    length = _length(name, shape, dtype.kind == "c")
-    part = np.zeros(0, dtype).real.dtype
-    if dtype.kind == "c" or [side for side in shape if side != 1][0 if fortran else -1] == 2:
-        return Recording(name, lambda: read_interleaved(stream, name, part, 2 * length * part.itemsize), length)
-    planes = seekable()  # all of I, then all of Q
-    origin = planes.tell()
+    length = max(shape, default=0)
+    if not length or not math.prod(shape):
+        raise InputError(f"{name} holds no samples")
+    head = _rows(arrays, 0, min(length, 4000)) if math.prod(shape) <= 2 * MAX_CHANNELS * length else np.zeros((0, 0, 0))
+    parts = [part for part in range(head.shape[2]) if not counts_up(head[:, 0, part])]
+    if len(parts) == 1:
+        beside = " beside a time or an index" * (head.shape[2] > 1)
+        raise InputError(f"{name} is real-valued{beside}: save complex samples, or I and Q as two columns")
+    if len(parts) != 2:
+        raise InputError(f"{name} holds an array of shape {shape}: save a complex vector, or I and Q as two columns")
+    antenna = chosen_channel(name, head.shape[1], channel)
 
-    def take(span: slice) -> np.ndarray:
-        halves = []
-        for plane in (0, length):
-            planes.seek(origin + (plane + span.start) * part.itemsize)
-            data = planes.read((span.stop - span.start) * part.itemsize)
-            if len(data) < (span.stop - span.start) * part.itemsize:
-                raise InputError(f"{name} is damaged: it ends before its header says")
-            halves.append(np.frombuffer(data, part))
-        return np.column_stack(halves)
+    def read() -> Iterator[np.ndarray]:
+        for first in range(0, length, PIECE):
+            rows = _rows(arrays, first, min(first + PIECE, length))
+            yield to_complex(rows[:, antenna, parts].ravel())
+            if len(rows) < min(PIECE, length - first):
+                log.warning("%s ends before its header says: it was cut off", name)
+                return
 
-    return Recording(name, lambda: _sliced(length, take), length)
+    return Recording(name, read, length, rate if 0 < rate < math.inf else None, channels=head.shape[1])
 
 
-def _choose(name: str, shapes: dict[str, tuple[int, ...]], variable: str | None) -> list[str]:
-    """Return the variable with the samples, or the two with I and Q."""
+def open_npy(stream: IO[bytes], name: str, channel: int | None) -> Recording:
+    return from_arrays(name, [_StoredArray(stream, name)], channel)
+
+
+def _choose(name: str, shapes: dict[str, tuple[int, ...]], variable: str | None) -> tuple[list[str], list[str]]:
+    """Return the variable with the samples, or the two with I and Q; and any that holds the rate."""
     arrays = [key for key, shape in shapes.items() if math.prod(shape) > 16]
+    rates = [key for key, shape in shapes.items() if key.lower() in _RATE_NAMES and math.prod(shape) == 1][:1]
     if variable is not None:
         if variable not in shapes:
             raise InputError(f"{name} has no variable {variable!r}, only {', '.join(shapes)}")
-        return [variable]
+        return [variable], rates
     if sorted(key.lower() for key in arrays) == ["i", "q"] and shapes[arrays[0]] == shapes[arrays[1]]:
-        return sorted(arrays, key=str.lower)
+        return sorted(arrays, key=str.lower), rates
     if len(arrays) > 1:
         raise InputError(f"{name} has several arrays ({', '.join(arrays)}): choose one with --variable")
     if not arrays:
         raise InputError(f"{name} holds no array of samples")
-    return arrays
+    return arrays, rates
 
 
-def _from_variables(name: str, arrays: list[Any], rates: list[Any]) -> Recording:
-    """`arrays` are NumPy's or HDF5's; those of HDF5 keep complex numbers as pairs of fields."""
-    first = arrays[0]
-    length = _length(name, first.shape, len(arrays) == 2 or first.dtype.kind in "cV")
-    axis = int(np.argmax(first.shape))
-
-    def take(span: slice) -> np.ndarray:
-        parts = [np.moveaxis(array[(slice(None),) * axis + (span,)], axis, 0) for array in arrays]
-        if first.dtype.kind in "cV":
-            whole = parts[0]
-            parts = [whole["real"], whole["imag"]] if first.dtype.kind == "V" else [whole.real, whole.imag]
-        return np.column_stack([part.reshape(len(part), -1) for part in parts])
-
-    rate = float(np.ravel(rates[0])[0].real) if rates else 0.0
-    return Recording(name, lambda: _sliced(length, take), length, rate if 0 < rate < math.inf else None)
+def _rate(values: list[Any]) -> float:
+    return float(np.ravel(values[0])[0].real) if values else 0.0
 
 
-def open_mat(stream: IO[bytes], name: str, variable: str | None) -> Recording:
+def open_npz(stream: IO[bytes], name: str, variable: str | None, channel: int | None) -> Recording:
+    def unpacked(key: str) -> _StoredArray:
+        file = tempfile.TemporaryFile()  # noqa: SIM115 (read for as long as the recording is)
+        with writing_temporary(name):
+            shutil.copyfileobj(archive.open(f"{key}.npy"), file)
+            file.seek(0)
+        return _StoredArray(file, name)
+
+    try:
+        archive = zipfile.ZipFile(stream)
+        found = {key[:-4]: _StoredArray(archive.open(key), name) for key in archive.namelist() if key.endswith(".npy")}
+        chosen, rates = _choose(name, {key: a.shape for key, a in found.items() if a.dtype.kind in "cfiu"}, variable)
+        rate = _rate([np.load(archive.open(f"{key}.npy")) for key in rates])
+        return from_arrays(name, [unpacked(key) for key in chosen], channel, rate)
+    except InputError:
+        raise
+    except Exception as error:  # each decompressor has its own
+        raise InputError(f"{name} is not a .npz file, or is damaged ({str(error)[:80]})") from None
+
+
+def _is_numeric(item: Any) -> bool:
+    """MATLAB 7.3 stores text as numbers too, and tells them apart by an attribute."""
+    kind = item.attrs.get("MATLAB_class", b"double")
+    is_number = (kind if isinstance(kind, bytes) else str(kind).encode()).startswith(_NUMERIC_CLASSES)
+    return hasattr(item, "shape") and item.dtype.kind in "cfiuV" and is_number
+
+
+def open_mat(stream: IO[bytes], name: str, variable: str | None, channel: int | None) -> Recording:
     import scipy.io
 
     try:
         if scipy.io.matlab.matfile_version(stream)[0] == 2:
             file = require("h5py", "a MATLAB 7.3 file", "install python3-h5py").File(stream, "r")
-            found = {key: item for key, item in file.items() if hasattr(item, "shape") and item.dtype.kind in "cfiuV"}
-            shapes = {key: item.shape for key, item in found.items()}
+            found = {key: item for key, item in file.items() if _is_numeric(item)}
+            chosen, rates = _choose(name, {key: item.shape for key, item in found.items()}, variable)
         else:
             stream.seek(0)
             others = ("char", "cell", "struct", "object", "sparse", "function", "opaque", "unknown")
-            found, shapes = {}, {key: shape for key, shape, kind in scipy.io.whosmat(stream) if kind not in others}
-        chosen = _choose(name, shapes, variable)
-        rates = [key for key, shape in shapes.items() if key.lower() in _RATE_NAMES and math.prod(shape) == 1]
-        if not found:
+            shapes = {key: shape for key, shape, kind in scipy.io.whosmat(stream) if kind not in others}
+            chosen, rates = _choose(name, shapes, variable)
             if max(shapes[chosen[0]]) > MAX_MAT_SAMPLES or math.prod(shapes[chosen[0]]) > 2 * MAX_MAT_SAMPLES:
                 raise InputError(
                     f"{name} holds more than {MAX_MAT_SAMPLES} samples: save it with -v7.3, or as raw cf32"
                 )
             stream.seek(0)
             found = scipy.io.loadmat(stream, variable_names=chosen + rates)
-        return _from_variables(name, [found[key] for key in chosen], [found[key] for key in rates])
+        return from_arrays(name, [found[key] for key in chosen], channel, _rate([found[key] for key in rates]))
     except InputError:
         raise
     except Exception as error:  # SciPy and h5py raise many kinds on a damaged file

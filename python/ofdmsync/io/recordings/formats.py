@@ -2,7 +2,7 @@
 
 # The type of I and of Q, in NumPy's notation.
 RAW = {"cf32": "<f4", "cf64": "<f8", "cs16": "<i2", "cs8": "i1", "cu8": "u1"}
-FORMATS = (*RAW, "sigmf", "wav", "npy", "mat", "text")
+FORMATS = (*RAW, "sc16q11", "sigmf", "wav", "sdriq", "file-meta", "npy", "npz", "mat", "text")
 
 EXTENSIONS = {
     extension: name
@@ -15,6 +15,9 @@ EXTENSIONS = {
         "sigmf": "sigmf sigmf-meta sigmf-data",
         "wav": "wav wave",
         "npy": "npy",
+        "npz": "npz",
+        "sc16q11": "sc16q11",
+        "sdriq": "sdriq",
         "mat": "mat",
         "text": "text txt csv tsv",
     }.items()

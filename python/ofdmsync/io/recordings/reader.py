@@ -1,6 +1,8 @@
 """Open any recording, from a file or from standard input."""
 
 import io
+import itertools
+import math
 import re
 import shutil
 import sys
@@ -14,17 +16,20 @@ import numpy as np
 
 from ...dsp import checks
 from ..errors import InputError
+from ..files import writing_temporary
 from ..text import text_stream
-from . import array_files, sigmf_reader
+from . import array_files, headed_files, sigmf_reader
 from .formats import EXTENSIONS, FORMATS, RAW, REAL_EXTENSIONS, SIGMF_ARCHIVES
-from .recording import Capture, Recording, read_interleaved
+from .recording import Capture, Recording, chosen_channel, log, read_interleaved
 from .text_samples import open_text
 from .wav_file import open_wav
 
 _GQRX = re.compile(r"gqrx_\d{8}_\d{6}_(\d+)_(\d+)_fc\.raw", re.IGNORECASE)
+_TUNED = re.compile(r"(?:SDRSharp|baseband|HDSDR|SDRuno)(?:_.*?)?_(\d+(?:\.\d+)?)([kM]?)Hz(?![a-z])", re.IGNORECASE)
 _SIGNATURES = {
     "wav": rb"(RIFF|RF64|BW64)....WAVE",
     "npy": rb"\x93NUMPY",
+    "npz": rb"PK\x03\x04.{26}[ -~]{1,200}?\.npy",
     "mat": rb"MATLAB \d",
     "sigmf": rb".{257}ustar",
 }
@@ -40,6 +45,8 @@ def _format_of(name: str, head: bytes) -> str:
     for kind, signature in _SIGNATURES.items():
         if re.match(signature, head, re.DOTALL):
             return kind
+    if headed_files.is_sdriq(head):
+        return "sdriq"
     extension = Path(name).suffix.lower().lstrip(".")
     if _GQRX.search(name):
         return "cf32"
@@ -57,19 +64,23 @@ def spool(stream: IO[bytes]) -> IO[bytes]:
     if stream.seekable():
         return stream
     file = tempfile.TemporaryFile()  # noqa: SIM115 (read for as long as the recording is)
-    shutil.copyfileobj(stream, file)
-    file.seek(0)
+    with writing_temporary("the input"):
+        shutil.copyfileobj(stream, file)
+        file.seek(0)
     return file
 
 
-def open_recording(source: str, format: str | None = None, variable: str | None = None) -> Recording:
+def open_recording(
+    source: str, format: str | None = None, variable: str | None = None, channel: int | None = None
+) -> Recording:
     """Open a file, or standard input for "-". Without `format`, go by the content's signature, then by the name."""
     path, kind = Path(source), format_named(format) if format else None
     if kind in (None, "sigmf") and source != "-":
-        if not path.exists() and Path(source + sigmf_reader.META).exists():
-            return sigmf_reader.open_pair(Path(source + sigmf_reader.META))
+        pair = Path(source.removesuffix(".sigmf") + sigmf_reader.META)
+        if not path.exists() and pair.exists():
+            return sigmf_reader.open_pair(pair, channel)
         if path.exists() and path.suffix.lower() in (sigmf_reader.META, sigmf_reader.DATA):
-            return sigmf_reader.open_pair(path)
+            return sigmf_reader.open_pair(path, channel)
     name = "standard input" if source == "-" else source
     try:
         stream: io.BufferedReader = io.BufferedReader(
@@ -79,42 +90,77 @@ def open_recording(source: str, format: str | None = None, variable: str | None 
         raise InputError(f"cannot read {name}: {error.strerror}") from None
     if not stream.peek(1):
         raise InputError(f"{name} is empty")
+    if headed_files.is_file_meta(stream.peek(512)):  # its headers would shift the samples of any raw format
+        if kind in RAW:
+            log.warning("%s is from a File Meta Sink: going by its headers, not by --format", name)
+        kind = "file-meta"
     size = path.stat().st_size if source != "-" and path.is_file() else None
-    recording = _open(stream, name, kind or _format_of(name, stream.peek(512)), size, variable)
+    recording = _open(stream, name, kind or _format_of(name, stream.peek(512)), size, variable, channel)
+    if recording.channels == 1:
+        chosen_channel(name, 1, channel)
     recording.paths, recording.once = [Path("/dev/stdin") if source == "-" else path], size is None
-    named = _GQRX.search(name)
-    if named:
-        recording.captures, recording.samp_rate = [Capture(0, float(named[1]))], float(named[2]) or None
+    _read_name(recording, path.name)
     return recording
 
 
-def _open(stream: io.BufferedReader, name: str, kind: str, size: int | None, variable: str | None) -> Recording:
-    if kind == "wav":
-        return open_wav(stream, name, size)
-    if kind == "npy":
-        return array_files.open_npy(stream, name, lambda: spool(stream))
-    if kind == "mat":
-        return array_files.open_mat(spool(stream), name, variable)
-    if kind == "sigmf":
-        return sigmf_reader.open_archive(spool(stream), name)
-    if kind == "text":
-        return open_text(text_stream(stream), name)
+def _read_name(recording: Recording, name: str) -> None:
+    """Take what a recorder has put in the file's name. A WAV's own frequency is more exact, but has only 32 bits."""
+    if named := _GQRX.search(name):
+        recording.captures, recording.samp_rate = [Capture(0, float(named[1]))], float(named[2]) or None
+    elif named := _TUNED.search(name):
+        frequency = float(named[1]) * {"": 1, "k": 1e3, "m": 1e6}[named[2].lower()]
+        if frequency and (not recording.captures or frequency >= 1 << 32):
+            recording.captures = [Capture(0, frequency)]
+
+
+def _open(
+    stream: io.BufferedReader, name: str, kind: str, size: int | None, variable: str | None, channel: int | None
+) -> Recording:
+    openers: dict[str, Callable[[], Recording]] = {
+        "wav": lambda: open_wav(stream, name, size),
+        "npy": lambda: array_files.open_npy(spool(stream), name, channel),
+        "npz": lambda: array_files.open_npz(spool(stream), name, variable, channel),
+        "mat": lambda: array_files.open_mat(spool(stream), name, variable, channel),
+        "sigmf": lambda: sigmf_reader.open_archive(spool(stream), name, channel),
+        "text": lambda: open_text(text_stream(stream), name),
+        "sdriq": lambda: headed_files.open_sdriq(stream, name, size),
+        "file-meta": lambda: headed_files.open_file_meta(spool(stream), name),
+    }
+    if kind in openers:
+        return openers[kind]()
+    if kind == "sc16q11":  # full scale is 2048
+        pieces = (piece * np.float32(16) for piece in read_interleaved(stream, name, np.dtype("<i2")))
+        return Recording(name, lambda: pieces, size and size // 4)
     dtype = np.dtype(RAW[kind])
-    length = None if size is None else size // (2 * dtype.itemsize)
-    return Recording(name, lambda: read_interleaved(stream, name, dtype), length, raw_format=kind)
+    return Recording(
+        name, lambda: read_interleaved(stream, name, dtype), size and size // (2 * dtype.itemsize), raw_format=kind
+    )
 
 
-def replayable(recording: Recording, reopen: Callable[[], Recording]) -> Callable[[], Recording]:
-    """Return a way to read a recording a second time. One from a pipe is copied to disk as it is first read."""
-    if not recording.once:
-        return reopen
-    copy, read = tempfile.TemporaryFile(), recording.read  # noqa: SIM115 (read for as long as the recording is)
+class Replay:
+    """Reads a recording's beginning, or all of it, and then again from the start.
 
-    def read_and_copy() -> Iterator[np.ndarray]:
-        for piece in read():
-            copy.write(piece.tobytes())
+    What has been read waits in memory and then on disk. Past `limit` samples a file is opened anew instead.
+    """
+
+    def __init__(self, recording: Recording, reopen: Callable[[], Recording], limit: int = 1 << 21) -> None:
+        self._recording, self._reopen, self._rest = recording, reopen, recording.pieces()
+        self._limit = math.inf if recording.once else limit
+        self._copy = tempfile.SpooledTemporaryFile(8 << 21)  # noqa: SIM115 (read for as long as the recording is)
+        self.count = 0
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        for piece in self._rest:
+            self.count += len(piece)
+            if self.count <= self._limit:
+                with writing_temporary(self._recording.name):
+                    self._copy.write(piece.tobytes())
+                    self._copy.flush()
             yield piece
-        copy.seek(0)
 
-    recording.read = read_and_copy
-    return lambda: replace(recording, read=lambda: read_interleaved(copy, recording.name, np.dtype(np.float32)))
+    def again(self) -> Recording:
+        if self.count > self._limit:
+            return self._reopen()
+        self._copy.seek(0)
+        kept = read_interleaved(self._copy, self._recording.name, np.dtype(np.float32))
+        return replace(self._recording, read=lambda: itertools.chain((each.copy() for each in kept), self._rest))

@@ -13,7 +13,6 @@ from ..errors import InputError
 log = logging.getLogger("ofdmsync")
 
 PIECE = 1 << 16
-HEAD_SAMPLES = 1 << 20  # kept, to find out why no frame was found
 
 
 class Capture(NamedTuple):
@@ -33,7 +32,7 @@ class Recording:
     metadata: dict[str, Any] = field(default_factory=dict)  # SigMF's
     raw_format: str | None = None  # where the file itself does not say
     once: bool = False  # a pipe cannot be opened again
-    head: list[np.ndarray] = field(default_factory=list)
+    channels: int = 1  # antennas, of which one is read
 
     @property
     def center_freq(self) -> float | None:
@@ -41,11 +40,9 @@ class Recording:
 
     def pieces(self) -> Iterator[np.ndarray]:
         """Yield the samples as complex64. Integers are scaled to ±1."""
-        count, self.head = 0, []
+        count = 0
         try:
             for piece in self.read():
-                if count < HEAD_SAMPLES:
-                    self.head.append(piece)
                 count += len(piece)
                 yield piece
         except InputError:
@@ -54,6 +51,27 @@ class Recording:
             raise InputError(f"{self.name} is damaged after {count} samples ({error})") from None
         if not count:
             raise InputError(f"{self.name} holds no samples")
+
+
+def chosen_channel(name: str, count: int, channel: int | None) -> int:
+    if channel is None and count > 1:
+        log.warning("%s has %d channels: reading the first; --channel chooses from 0 to %d", name, count, count - 1)
+    if not 0 <= (channel or 0) < count:
+        raise InputError(
+            f"{name} has {count} channel{'s' * (count > 1)}, counted from 0, so --channel {channel} is none"
+        )
+    return channel or 0
+
+
+@np.errstate(all="ignore")
+def counts_up(column: np.ndarray) -> bool:
+    """Tell whether values are a time or an index: they go one way, or by one step but for a few jumps."""
+    steps = np.diff(np.asarray(column, float))
+    if len(steps) < 16 or not steps.any():
+        return False
+    usual = np.median(steps)
+    is_even = usual != 0 and np.mean(np.abs(steps - usual) < 0.1 * abs(usual)) > 0.9
+    return bool(is_even or np.count_nonzero(steps) > 2 and (np.all(steps >= 0) or np.all(steps <= 0)))
 
 
 def _level(dtype: np.dtype) -> tuple[float, float]:
@@ -104,6 +122,8 @@ def read_blocks(stream: IO[bytes], name: str, width: int, size: int | None = Non
         log.warning("%s: the last sample is cut off (%d of its %d bytes) and is left out", name, len(rest), width)
 
 
-def read_interleaved(stream: IO[bytes], name: str, dtype: np.dtype, size: int | None = None) -> Iterator[np.ndarray]:
-    for data in read_blocks(stream, name, 2 * dtype.itemsize, size):
-        yield to_complex(np.frombuffer(data, dtype))
+def read_interleaved(
+    stream: IO[bytes], name: str, dtype: np.dtype, size: int | None = None, channel: int = 0, channels: int = 1
+) -> Iterator[np.ndarray]:
+    for data in read_blocks(stream, name, 2 * dtype.itemsize * channels, size):
+        yield to_complex(np.frombuffer(data, dtype).reshape(-1, channels, 2)[:, channel].ravel())

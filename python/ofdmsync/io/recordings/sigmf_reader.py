@@ -17,14 +17,14 @@ from typing import IO, Any
 
 import numpy as np
 
-from ...dsp import checks
 from ..errors import InputError, require
 from ..text import read_text
-from .recording import Capture, Recording, log, read_interleaved
+from .recording import Capture, Recording, chosen_channel, log, read_interleaved
 
 MAX_META_BYTES = 64 << 20
 MAX_DEPTH = 32
 MAX_MEMBERS = 1000
+MAX_CHANNELS = 256
 META, DATA = ".sigmf-meta", ".sigmf-data"
 
 
@@ -52,14 +52,25 @@ def _parse(stream: IO[bytes], name: str) -> dict[str, Any]:
         raise InputError(f"{name} is not valid JSON ({error}): it must be one {{...}} object, with no title") from None
     if not isinstance(metadata, dict):
         raise InputError(f"{name} is not SigMF metadata: it must be an object with global, captures and annotations")
-    for key in metadata:
-        if key not in ("global", "captures", "annotations"):
-            raise InputError(
-                f"{name}: unknown key {key!r}: {checks.suggestion(key, ('global', 'captures', 'annotations'))}"
-            )
-    metadata = {"global": {}, "captures": [], "annotations": [], **metadata}
+    empty: dict[str, Any] = {"global": {}, "captures": [], "annotations": []}
+    for key in metadata.keys() - empty.keys():  # recorders add objects of their own, which are passed over
+        for meant in difflib.get_close_matches(key.lower(), empty.keys() - metadata.keys(), n=1, cutoff=0.8):
+            raise InputError(f"{name}: unknown key {key!r}: did you mean {meant!r}?")
+    metadata = {key: metadata.get(key, value) for key, value in empty.items()}
+    if isinstance(metadata["global"], dict):
+        _mend_header(name, metadata["global"])
     _validate(name, metadata)
     return metadata
+
+
+def _mend_header(name: str, info: dict[str, Any]) -> None:
+    if re.fullmatch(r"[cr][fiu](16|32|64)", str(info.get("core:datatype"))):
+        log.warning("%s: core:datatype %s has no byte order: taking it as little-endian", name, info["core:datatype"])
+        info["core:datatype"] += "_le"
+    extensions = info.get("core:extensions")
+    for each in extensions if isinstance(extensions, list) else []:
+        if isinstance(each, dict) and each.get("optional") is False and each.get("name") != "ofdmsync":
+            log.warning("%s requires the SigMF extension %r, which we lack: it may be misread", name, each.get("name"))
 
 
 def _validate(name: str, metadata: dict[str, Any]) -> None:
@@ -109,7 +120,9 @@ def _time(text: Any) -> float | None:
     return whole + float(match[2] or 0) if match and whole >= 0 else None
 
 
-def _recording(name: str, metadata: dict[str, Any], open_data: Callable[[], IO[bytes]], size: int) -> Recording:
+def _recording(
+    name: str, metadata: dict[str, Any], open_data: Callable[[], IO[bytes]], size: int, channel: int | None
+) -> Recording:
     info = metadata["global"]
     datatype = info["core:datatype"]
     if not re.fullmatch(r"[cr]([fiu](16|32|64)_[lb]e|[iu]8(_[lb]e)?)", datatype):
@@ -117,9 +130,10 @@ def _recording(name: str, metadata: dict[str, Any], open_data: Callable[[], IO[b
     kind = library().sigmffile.dtype_info(datatype)
     if not kind["is_complex"]:
         raise InputError(f"{name} is real-valued ({datatype}): record complex samples")
-    if info.get("core:num_channels", 1) != 1:
-        raise InputError(f"{name} has {info['core:num_channels']} channels: save the one to analyse by itself")
-    width = kind["sample_size"]
+    channels = int(info.get("core:num_channels", 1))
+    if channels > MAX_CHANNELS:
+        raise InputError(f"{name} has {channels} channels, and the limit is {MAX_CHANNELS}: save one by itself")
+    width, antenna = kind["sample_size"] * channels, chosen_channel(name, channels, channel)
     captures = metadata["captures"] or [{"core:sample_start": 0}]
     # Indices count from core:offset in one part of the specification and from the file's start in another.
     origin = info.get("core:offset", 0) if captures[0]["core:sample_start"] >= info.get("core:offset", 0) else 0
@@ -134,13 +148,16 @@ def _recording(name: str, metadata: dict[str, Any], open_data: Callable[[], IO[b
             edges = [0, *(start * width for start in starts), max(total, 0)]
             for header, first, end in zip([0, *headers], edges, edges[1:]):
                 stream.seek(header, 1)
-                yield from read_interleaved(stream, name, kind["component_dtype"], max(0, min(end, total) - first))
+                length = max(0, min(end, total) - first)
+                yield from read_interleaved(stream, name, kind["component_dtype"], length, antenna, channels)
 
     marks = [
         Capture(start, capture.get("core:frequency"), _time(capture.get("core:datetime")))
         for start, capture in zip(starts, captures)
     ]
-    return Recording(name, read, max(total, 0) // width, info.get("core:sample_rate"), marks, metadata=metadata)
+    return Recording(
+        name, read, max(total, 0) // width, info.get("core:sample_rate"), marks, metadata=metadata, channels=channels
+    )
 
 
 def _sibling(path: Path, suffix: str) -> Path:
@@ -149,7 +166,7 @@ def _sibling(path: Path, suffix: str) -> Path:
     return next(found, path.with_suffix(suffix))
 
 
-def open_pair(path: Path) -> Recording:
+def open_pair(path: Path, channel: int | None) -> Recording:
     """Open a recording by either of its two files."""
     meta = _sibling(path, META)
     if not meta.is_file():
@@ -160,12 +177,12 @@ def open_pair(path: Path) -> Recording:
     data = meta.with_name(PurePosixPath(dataset).name) if dataset else _sibling(path, DATA)
     if not data.is_file():
         raise InputError(f"{data} is missing: put it beside {meta.name}")
-    recording = _recording(str(path), metadata, lambda: data.open("rb"), data.stat().st_size)
+    recording = _recording(str(path), metadata, lambda: data.open("rb"), data.stat().st_size, channel)
     recording.paths = [meta, data]
     return recording
 
 
-def open_archive(stream: IO[bytes], name: str) -> Recording:
+def open_archive(stream: IO[bytes], name: str, channel: int | None) -> Recording:
     """Open a tar archive, plain or compressed, or a zip. Nothing is unpacked to disk."""
     members: dict[str, tuple[Callable[[], Any], int]] = {}
     try:
@@ -189,4 +206,4 @@ def open_archive(stream: IO[bytes], name: str) -> Recording:
     data = next((key for key in options if key in members), None)
     if data is None:
         raise InputError(f"{name} holds no {options[0] or options[1]}: the archive is incomplete")
-    return _recording(name, metadata, *members[data])
+    return _recording(name, metadata, *members[data], channel)

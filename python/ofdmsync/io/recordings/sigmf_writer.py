@@ -2,7 +2,6 @@
 
 import heapq
 import json
-import math
 import tempfile
 import warnings
 from collections.abc import Iterator
@@ -10,22 +9,23 @@ from datetime import datetime, timezone
 from pathlib import Path
 from typing import Any
 
+from ...dsp.receiver.records import plain
 from ...version import __version__
-from ..files import replacing
+from ..files import writing_temporary
 from .recording import Capture, log
 from .sigmf_reader import MAX_META_BYTES, library
 
-_EXTENSION = {"name": "ofdmsync", "version": "1.0.0", "optional": True}
+_EXTENSION = {"name": "ofdmsync", "version": "1.1.0", "optional": True}
 # These describe the bytes of the file that the metadata came from.
-_LAYOUT_KEYS = ("core:sha512", "core:dataset", "core:trailing_bytes", "core:header_bytes", "core:metadata_only")
+_LAYOUT_KEYS = (
+    "core:sha512",
+    "core:dataset",
+    "core:trailing_bytes",
+    "core:header_bytes",
+    "core:metadata_only",
+    "core:num_channels",
+)
 _START = "core:sample_start"
-
-
-def plain(record: dict[str, Any]) -> dict[str, Any]:
-    """Return a record for strict JSON, which has null but no infinity."""
-    return {
-        key: None if isinstance(value, float) and not math.isfinite(value) else value for key, value in record.items()
-    }
 
 
 def _kept(section: dict[str, Any]) -> dict[str, Any]:
@@ -43,7 +43,11 @@ class Metadata:
         if samp_rate:
             self.info["core:sample_rate"] = samp_rate
         declared = self.info.get("core:extensions")
-        others = [each for each in declared if each != _EXTENSION] if isinstance(declared, list) else []
+        others = (
+            [each for each in declared if not (isinstance(each, dict) and each.get("name") == "ofdmsync")]
+            if isinstance(declared, list)
+            else []
+        )
         self.info["core:extensions"] = [*others, _EXTENSION]
         self.captures = {each[_START]: _kept(each) for each in inherited.get("captures", [])}
         offset = self.info.get("core:offset", 0)
@@ -67,7 +71,8 @@ class Metadata:
         note = {_START: max(0, first) + self._origin, "core:sample_count": count, "core:label": label}
         line = json.dumps(note | {f"ofdmsync:{key}": value for key, value in plain(record).items()})
         self._room -= len(line) + 6
-        self._notes.write(line + "\n")
+        with writing_temporary("the annotations"):
+            self._notes.write(line + "\n")
         if self._room < 0:
             log.warning(
                 "the metadata has reached %d MiB: later frames are not annotated; use --json", MAX_META_BYTES >> 20
@@ -83,7 +88,7 @@ class Metadata:
             warnings.simplefilter("ignore")
             file = self._sigmf.SigMFFile({"global": self.info, "captures": captures, "annotations": []})
         head = json.dumps({"global": file.get_global_info(), "captures": file.get_captures()}, indent=2)
-        with replacing(path) as scratch, scratch.open("w") as stream:
+        with path.open("w") as stream:
             stream.write(head[:-2] + ',\n  "annotations": [')
             for number, note in enumerate(self._annotations()):
                 stream.write(f"{',' if number else ''}\n    {json.dumps(note)}")

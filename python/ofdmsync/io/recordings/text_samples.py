@@ -1,5 +1,6 @@
 """Samples as text: columns of I and Q, or one column of complex numbers."""
 
+import contextlib
 import csv
 import itertools
 import re
@@ -9,7 +10,7 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from .recording import Recording, log
+from .recording import Recording, counts_up, log
 
 MAX_LINE = 4096
 MAX_TITLE_LINES = 50
@@ -86,6 +87,20 @@ def _named_columns(titles: list[Line], separator: str, width: int) -> tuple[int,
     return None
 
 
+def _signal_columns(rows: list[list[str]], width: int) -> tuple[int, ...]:
+    """Return the columns that are no time, index or label. A time with too few digits may not change at all."""
+    whole, columns, varying = [row for row in rows if len(row) == width], [], []
+    for place in range(width):
+        values = []
+        for row in whole:
+            with contextlib.suppress(ValueError):
+                values.append(_value(row[place]))
+        if 2 * len(values) > len(whole) and not counts_up(np.real(values)):
+            columns.append(place)
+            varying += [place] * (len(set(values)) > 1)
+    return tuple(varying if len(columns) > 2 and len(varying) == 2 else columns)
+
+
 def _layout(name: str, head: list[Line]) -> tuple[_Layout, int]:
     """Work out the columns from the first lines. Return them, and the number of title lines."""
     data = [line for _, line in head if not _is_comment(line)]
@@ -106,12 +121,13 @@ def _layout(name: str, head: list[Line]) -> tuple[_Layout, int]:
     for number, title in head[:first][-1:]:
         if not _is_comment(title) and len(_cells(title, separator)) == width and any(_numbers(title, separator)):
             log.warning("%s, line %d: %r is taken for a title, not a sample", name, number, title[:60])
-    columns = _named_columns(head[:first], separator, width) or tuple(range(width))
+    rows = [_cells(line, separator) for _, line in head[first:] if not _is_comment(line)]
+    columns = _named_columns(head[:first], separator, width) or _signal_columns(rows, width)
     if len(columns) > 2:
         raise InputError(f"{name} has {width} columns: name two of them I and Q in a title row, or keep only those")
-    if width == 1 and not typical.rstrip(')"').endswith(("i", "j")):
-        raise InputError(f"{name} has one column, so it is real-valued: write I and Q as two columns")
-    rows = (_cells(line, separator) for _, line in head[first:])
+    if len(columns) < 2 and not any(_cells(typical, separator)[at].rstrip(')"').endswith(("i", "j")) for at in columns):
+        beside = " beside a time or an index" * (width > 1)
+        raise InputError(f"{name} has one column of values{beside}, so it is real-valued: write I and Q as two columns")
     cells = [row[column] for row in rows if len(row) == width for column in columns]
     marked = [cell for cell in cells if "," in cell or "." in cell]
     if marked and len(marked) < 0.97 * len(cells) and all(_GROUPED.fullmatch(cell) for cell in marked):

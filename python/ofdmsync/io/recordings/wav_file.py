@@ -1,5 +1,6 @@
 """Two-channel WAV and RF64 files. Neither `wave` nor SciPy streams floats or reads past an unfinished header."""
 
+import re
 import struct
 from collections.abc import Iterator
 from typing import IO
@@ -7,7 +8,7 @@ from typing import IO
 import numpy as np
 
 from ..errors import InputError
-from .recording import Recording, log, read_blocks, read_interleaved, to_complex
+from .recording import Capture, Recording, log, read_blocks, read_interleaved, to_complex
 
 _PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
 _TYPES = {
@@ -63,6 +64,14 @@ def _chunk_follows(stream: IO[bytes], end: int, file_size: int) -> bool:
     )
 
 
+def _frequency(chunk: bytes) -> float:
+    """Return the centre frequency in an `auxi` chunk: after two times of 16 bytes, or in SDR Console's XML."""
+    named = re.search(rb'RadioCenterFreq="(\d+)"', chunk.replace(b"\0", b""))
+    if named or chunk.lstrip(b"\xff\xfe").startswith(b"<"):
+        return float(named[1]) if named else 0.0
+    return float(struct.unpack_from("<I", chunk, 32)[0]) if len(chunk) >= 36 else 0.0
+
+
 def open_wav(stream: IO[bytes], name: str, file_size: int | None) -> Recording:
     chunks, stated, place = _chunks(stream, name)
     header = chunks.get(b"fmt ", b"")
@@ -83,10 +92,11 @@ def open_wav(stream: IO[bytes], name: str, file_size: int | None) -> Recording:
     elif place + stated > file_size or not _chunk_follows(stream, place + stated, file_size):
         log.warning("%s has an unfinished WAV header: reading to the end of the file", name)
         size = file_size - place
-    dtype = _TYPES[code, bits]
+    dtype, frequency = _TYPES[code, bits], _frequency(chunks.get(b"auxi", b""))
     return Recording(
         name,
         lambda: read_interleaved(stream, name, np.dtype(dtype), size) if dtype else _read_24(stream, name, size),
         None if size is None else size // (bits // 4),
         float(rate) or None,
+        [Capture(0, frequency)] if frequency else [],
     )

@@ -1,5 +1,6 @@
 """Write a recording: raw samples or a SigMF pair, to a file or to standard output."""
 
+import contextlib
 import sys
 import threading
 from collections.abc import Iterable
@@ -10,7 +11,7 @@ from typing import IO, Any
 import numpy as np
 
 from ..errors import InputError
-from ..files import beside, check_target
+from ..files import beside, check_target, replacing, writing
 from .formats import EXTENSIONS, RAW
 from .recording import from_complex, log
 from .sigmf_reader import DATA, META
@@ -42,6 +43,8 @@ class Writer:
         self._path = Path(target)
         kind = "cf32" if target == "-" else EXTENSIONS.get(self._path.suffix.lower().lstrip("."))
         self.metadata = Metadata(samp_rate, inherited) if kind == "sigmf" else None
+        if self._path.suffix.lower() == ".sigmf" and self._path.exists():
+            raise InputError(f"{target} exists, and would hide the pair of files that is written: choose another name")
         if self.metadata:
             self._path, kind = self._path.with_suffix(DATA), "cf32"
         if kind not in RAW:
@@ -53,35 +56,39 @@ class Writer:
             for path in [self._path, self._path.with_suffix(META)] if self.metadata else [self._path]:
                 check_target(path, force, inputs)
         self._scratch = self._path if keep else beside(self._path)
+        self.name = "standard output" if self._piped else str(self._path)
         self._lock = threading.Lock()
         self.count = self._clipped = 0
 
     def __enter__(self) -> "Writer":
         self._stream: IO[bytes] = sys.stdout.buffer if self._piped else self._scratch.open("wb")
         if self.metadata and self._keep:
-            self.metadata.write(self._path.with_suffix(META))
+            with replacing(self._path.with_suffix(META)) as scratch:
+                self.metadata.write(scratch)
         return self
 
     def write(self, samples: np.ndarray) -> None:
         values, clipped = from_complex(samples, self._dtype)
-        with self._lock:
+        with self._lock, writing(self.name):
             self._stream.write(values.data)
             self.count += len(samples)
             self._clipped += clipped
 
     def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
-        if self._piped:
-            self._stream.flush()
-            return
         try:
-            with self._lock:
-                self._stream.close()
-            if error is None or self._keep:
-                self._scratch.replace(self._path)
-                if self.metadata:
-                    self.metadata.write(self._path.with_suffix(META))
-                if self._clipped:
-                    log.warning("%d values were clipped to fit %s: write .cf32 to keep them", self._clipped, self._path)
+            with contextlib.suppress(*[InputError] * (error is not None)), self._lock, writing(self.name):
+                self._stream.flush() if self._piped else self._stream.close()
+            if not self._piped and (error is None or self._keep):
+                self._publish()
         finally:
-            if not self._keep:
+            if not self._keep and not self._piped:
                 self._scratch.unlink(missing_ok=True)
+
+    def _publish(self) -> None:
+        """Neither file of a pair takes its name until both are whole."""
+        if self.metadata:
+            with replacing(self._path.with_suffix(META)) as scratch:
+                self.metadata.write(scratch)
+        self._scratch.replace(self._path)
+        if self._clipped:
+            log.warning("%d values were clipped to fit %s: write .cf32 to keep them", self._clipped, self._path)
