@@ -10,12 +10,15 @@ from typing import TYPE_CHECKING, Any
 from .version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from .blocks.air_calibrator import air_calibrator as air_calibrator
+    from .blocks.air_rate import air_rate as air_rate
     from .blocks.channel_impairments import channel_impairments as channel_impairments
     from .blocks.clock_estimator import clock_estimator as clock_estimator
     from .blocks.estimate_stream import estimate_stream as estimate_stream
     from .blocks.joint_ml_sync import joint_ml_sync as joint_ml_sync
     from .blocks.mse_probe import mse_probe as mse_probe
     from .blocks.offset_corrector import offset_corrector as offset_corrector
+    from .blocks.offset_panel import offset_panel as offset_panel
     from .blocks.offset_tracker import offset_tracker as offset_tracker
     from .blocks.preamble_generator import preamble_generator as preamble_generator
     from .dsp.estimators.batch import estimate as estimate
@@ -24,11 +27,15 @@ if TYPE_CHECKING:
     from .dsp.estimators.bounds import crb_unknown_taps as crb_unknown_taps
     from .dsp.signals.waveform import Waveform as Waveform
     from .io.waveform_file import load_waveform as load_waveform
+    from .measure.analysis import analyze as analyze
+    from .measure.calibration import calibrate as calibrate
 
 # Names load on first use, so that `--help` needs neither NumPy nor Numba.
 _MODULES = {
     "Waveform": "dsp.signals.waveform",
     "load_waveform": "io.waveform_file",
+    "analyze": "measure.analysis",
+    "calibrate": "measure.calibration",
     "estimate": "dsp.estimators.batch",
     "crb_paper": "dsp.estimators.bounds",
     "crb_unknown_channel": "dsp.estimators.bounds",
@@ -40,6 +47,9 @@ _MODULES = {
     "offset_tracker": "blocks.offset_tracker",
     "clock_estimator": "blocks.clock_estimator",
     "offset_corrector": "blocks.offset_corrector",
+    "air_calibrator": "blocks.air_calibrator",
+    "offset_panel": "blocks.offset_panel",
+    "air_rate": "blocks.air_rate",
     "estimate_stream": "blocks.estimate_stream",
 }
 __all__ = list(_MODULES)

@@ -41,7 +41,7 @@ def test_json_stays_strict_where_a_deviation_is_infinite(cli, link):
     assert "Infinity" not in out and json.loads(out.splitlines()[0])["sfo_std"] is None
 
 
-@pytest.mark.parametrize("name", ["a.sigmf-meta", "a.cu8"])
+@pytest.mark.parametrize("name", ["a.sigmf-meta", "a.sigmf", "a.cu8"])
 def test_generate_writes_what_its_truth_says(cli, tmp_path, name):
     assert cli("generate", name, "--frames", 40, "--cfo", 1.1, "--sfo", "-60ppm").status == 0
     truth = json.loads((tmp_path / f"{name}.truth.json").read_text())
@@ -52,7 +52,15 @@ def test_generate_writes_what_its_truth_says(cli, tmp_path, name):
     assert column(records, "tracked_sfo").mean() == pytest.approx(-60e-6, abs=3e-6)
 
 
-@pytest.mark.parametrize("how", [[], ["--frame-period", "1000"], ["--cfo", "-1.7", "--sfo", "43ppm"]])
+@pytest.mark.parametrize(
+    "how",
+    [
+        [],
+        ["--frame-period", "1000"],
+        ["--cfo", "-1.7", "--sfo", "43ppm"],
+        ["--cfo", "-27.2kHz", "--rate", "1.024M", "--sfo", "43ppm"],
+    ],
+)
 def test_after_correct_a_steady_link_has_no_offsets(cli, link, how):
     assert cli("correct", link, "out.cs16", *AS_SDR, *how).status == 0
     records = cli("analyze", "out.cs16", *AS_SDR, "--json").records
@@ -112,7 +120,9 @@ def test_bad_options_are_named(cli, link, arguments, word):
     cli(*arguments.split()).refused(word)
 
 
-@pytest.mark.parametrize("command", ["", "demo", "analyze", "correct", "generate", "study", "live", "transmit", "grc"])
+@pytest.mark.parametrize(
+    "command", ["", "demo", "analyze", "calibrate", "correct", "generate", "study", "live", "transmit", "grc"]
+)
 def test_help_loads_no_heavy_library(command):
     outcome = succeed(sys.executable, "-X", "importtime", *PROGRAM[1:], *command.split(), "--help")
     assert "usage: gr-ofdmsync" in outcome.out and "argparse" in outcome.err
@@ -130,7 +140,7 @@ print(*sys.modules)"""
     assert "gnuradio.ofdmsync.dsp.tracking.tracker" in loaded and not loaded & {"gnuradio.gr", "pmt", "matplotlib"}
 
 
-@pytest.mark.parametrize("name", ["loopback", "playback", "live", "transmitter", "scored_link"])
+@pytest.mark.parametrize("name", ["loopback", "playback", "calibrator", "live", "transmitter", "scored_link"])
 def test_each_flowgraph_runs_as_a_module(name):
     command = sys.executable, "-m", f"gnuradio.ofdmsync.flowgraphs.{name}"
     assert "10 of 10" in succeed(*command).out if name == "loopback" else "usage" in succeed(*command, "--help").out
@@ -154,6 +164,22 @@ def test_a_signal_ends_a_command_that_waits_for_input_and_leaves_no_scrap(link, 
         until(lambda: len(list(tmp_path.iterdir())) > 1)
         process.send_signal(number)
         assert process.wait(SECONDS) == 130 and list(tmp_path.iterdir()) == [link]
+
+
+def test_a_hang_up_leaves_no_scrap(tmp_path):
+    with running(*PROGRAM, "generate", tmp_path / "a.sigmf-meta", "--frames", "1e7") as process:
+        until(lambda: any(tmp_path.iterdir()))
+        process.send_signal(signal.SIGHUP)
+        assert process.wait(SECONDS) == 130 and not any(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("command", ["correct - out.cf32", "analyze - --annotate out", "generate out.sigmf-meta"])
+def test_a_full_disk_is_named_with_its_file(link, tmp_path, command):
+    """A limit on the size of files stands in for it."""
+    reading = ["--format", "cf32"] * ("-" in command.split())
+    limited = "sh", "-c", 'ulimit -f 500 && exec "$@"', "sh", *PROGRAM
+    execute(*limited, *command.split(), *reading, input=link.read_bytes(), cwd=tmp_path).refused("cannot write out.")
+    assert list(tmp_path.iterdir()) == [link]
 
 
 def test_an_error_in_a_block_ends_the_command():

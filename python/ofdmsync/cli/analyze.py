@@ -1,4 +1,7 @@
-"""Find the frames in a recording, and report their carrier and sampling offsets."""
+"""Find the frames in a recording, and report their carrier and sampling offsets.
+
+It finds the waveform, and any other rate or frequency that the frames need, and says so.
+"""
 
 from __future__ import annotations
 
@@ -6,115 +9,139 @@ import argparse
 import contextlib
 import json
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..measure.text import FrameTable, Record, print_readings
 from . import options as shared
+from .progress import reading_progress
 
 if TYPE_CHECKING:
-    from ..flowgraphs.playback import Playback
-    from ..flowgraphs.receiver import Settings
+    from ..dsp.receiver.ledger import Ledger
+    from ..dsp.receiver.settings import Settings
     from ..io.recordings.recording import Recording
+    from ..io.recordings.writer import Writer
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_recording(parser, "FILE")
-    parser.add_argument("--track", action="store_true", help="track each frame's payload, for a far better SFO")
     parser.add_argument("--json", action="store_true", help="print a JSON object a frame, and nothing else")
-    parser.add_argument(
-        "--plot", type=Path, metavar="IMAGE", help="draw offsets, channel and constellation (PNG, PDF, SVG)"
-    )
+    parser.add_argument("--summary", action="store_true", help="print each transmitter's reading, and not the frames")
+    shared.add_plot(parser, "offsets, channel and constellation")
     parser.add_argument("--annotate", metavar="NAME", help="write a SigMF copy with the estimates as annotations")
+    parser.add_argument(
+        "--engine", choices=("numpy", "flowgraph"), default="numpy", help="plain arrays (default), or the real blocks"
+    )
 
 
-def play(flowgraph: Playback, recording: Recording, show_progress: bool) -> None:
-    """Run to the recording's end, with a progress bar on a terminal."""
-    if not (show_progress and sys.stderr.isatty()):
-        flowgraph.execute(sys.stdout.flush)
-        return
-    from .progress import progress_bar
+def _play(recording: Recording, settings: Settings, on_frame: Callable[[Record], None]) -> Ledger:
+    from ..flowgraphs.playback import Playback
 
-    with progress_bar(recording.length, "samples") as advance_to:
-        flowgraph.execute(lambda: advance_to(flowgraph.source.samples_read()))
+    flowgraph = Playback(recording, settings, on_frame)
+    flowgraph.execute()
+    return flowgraph.ledger
 
 
-def cause_of_silence(samples: Any, settings: Settings, raw_format: str | None = None) -> str | None:
-    """Return why the first samples of a stream hold no frame, if they show it."""
-    import numpy as np
+def _annotator(
+    options: argparse.Namespace, recording: Recording, settings: Settings
+) -> tuple[Writer, Callable[[Record], None]]:
+    """Return the writer of the copy, and the function that annotates a frame in it."""
+    from ..io.recordings.notes import waveform_note
+    from ..io.recordings.writer import Writer, sigmf_name
 
-    from ..dsp.channel.corrector import Corrector
-    from ..measure.diagnosis import likely_cause
+    name, waveform = sigmf_name(options.annotate), settings.waveform
+    writer = Writer(
+        name, recording.samp_rate, force=options.force, inputs=recording.paths, inherited=recording.metadata
+    )
+    metadata = writer.metadata
+    assert metadata
+    metadata.info |= waveform_note(waveform, settings.waveform_rate)
+    for capture in recording.captures:
+        metadata.add_capture(capture)
 
-    samples = np.concatenate(samples)
-    if settings.swap_iq:
-        samples, raw_format = samples.conj(), None
-    if settings.samp_rate and (settings.offset or settings.step != 1):
-        samples, raw_format = Corrector(settings.offset / settings.samp_rate, settings.step).process(samples), None
-    return likely_cause(samples, settings.waveform, settings.max_cfo, raw_format)
+    def annotate(record: Record) -> None:
+        first, length = record["start"] - waveform.guard_len * settings.step, waveform.preamble_len * settings.step
+        metadata.annotate(round(first), round(length), f"{waveform.name} preamble", record)
+
+    return writer, annotate
+
+
+def _print_json(record: Record) -> None:
+    from ..dsp.receiver.records import plain
+
+    print(json.dumps(plain(record)))
 
 
 def run(options: argparse.Namespace) -> int:
-    from ..blocks.sample_sink import sample_sink
-    from ..flowgraphs.playback import Playback
-    from ..io.files import check_target
-    from ..io.recordings.sigmf_writer import plain
-    from ..io.recordings.writer import Writer, sigmf_name
+    from ..io.files import check_image, save_figure
+    from ..measure.analysis import receive, tapped
+    from ..measure.calibration import station_hint
+    from ..measure.discovery import discover
+    from ..measure.frame_plot import Plot
 
-    recording, waveform = shared.recording_from(options)
-    track = options.track or bool(options.plot and shared.has_payload(waveform))
-    settings = shared.settings_from(options, waveform, recording.samp_rate, recording.center_freq, track)
-    table, plot, writer = FrameTable(track), None, None
     if options.plot:
-        from ..measure.frame_plot import Plot
-
-        check_target(options.plot, True, recording.paths)
-        plot = Plot(options.plot, settings)
-    if options.annotate:
-        name, inputs = sigmf_name(options.annotate), recording.paths
-        writer = Writer(name, recording.samp_rate, force=options.force, inputs=inputs, inherited=recording.metadata)
-
-    def on_frame(record: Record) -> None:
-        if options.json:
-            print(json.dumps(plain(record)))
-        else:
-            table.add(record)
-        if plot:
-            plot.add(record)
-        if writer and writer.metadata:
-            first, length = record["start"] - waveform.guard_len * settings.step, waveform.preamble_len * settings.step
-            writer.metadata.annotate(round(first), round(length), f"{waveform.name} preamble", record)
-
-    flowgraph = Playback(recording, settings, on_frame)
-    if plot:
-        plot.attach(flowgraph)
-    if writer and writer.metadata:
-        flowgraph.connect(flowgraph.source, sample_sink(lambda samples, tags: writer.write(samples)))
-        for capture in recording.captures:
-            writer.metadata.add_capture(capture)
-    with writer or contextlib.nullcontext():
-        play(flowgraph, recording, show_progress=not sys.stdout.isatty())
-    if not flowgraph.frames:
-        cause = cause_of_silence(recording.head, settings, recording.raw_format)
-        message = f"no {waveform.name} frame was found in {recording.name}"
-        if cause:
-            raise ValueError(f"{message}: {cause}")
-        print(f"{message}. Check --waveform and --rate, and that the signal is above the noise.", file=sys.stderr)
+        check_image(options.plot, [Path(options.input)])
+    recording, settings, notes, silence = discover(
+        shared.source_from(options), shared.request_from(options), station_hint
+    )
+    if silence:
+        print(silence, file=sys.stderr)
         return 0
-    if plot:
-        plot.save(recording.name, flowgraph.readings.all())
+    for note in notes + [f"{settings.waveform.name} has no payload to track"] * bool(
+        options.track and not settings.track
+    ):
+        print(f"note: {note}", file=sys.stderr)
+    table, plot = FrameTable(settings.track, bool(settings.waveform.framing.header_symbols)), Plot(settings)
+    takers: list[Callable[[Record], Any]] = [] if options.summary else [_print_json if options.json else table.add]
+    taps: list[Callable[[Any], Any]] = []
+    if options.plot:
+        takers, taps = [*takers, plot.add], [plot.keep]
+    if recording.once:
+        takers.append(lambda record: sys.stdout.flush())
+    with contextlib.ExitStack() as stack:
+        if options.annotate:
+            writer, annotate = _annotator(options, recording, settings)
+            takers, taps = [*takers, annotate], [*taps, stack.enter_context(writer).write]
+        taps.append(stack.enter_context(reading_progress(recording.length, options.summary or not sys.stdout.isatty())))
+        engine = _play if options.engine == "flowgraph" else receive
+        ledger = engine(tapped(recording, taps), settings, lambda record: _hand_out(record, takers))
+    readings = ledger.readings.all()
+    if options.plot and readings:
+        save_figure(plot.draw(recording.name, readings), options.plot)
     if not options.json:
-        summarise(flowgraph)
+        _summarise(ledger, readings)
+    for reading in readings * (options.json and options.summary):
+        _print_json(reading)
     return 0
 
 
-def summarise(flowgraph: Playback) -> None:
-    settings, readings = flowgraph.settings, flowgraph.readings.all()
-    tracked = f", {flowgraph.tracked} tracked" if settings.track else ""
+def _hand_out(record: Record, takers: list[Callable[[Record], Any]]) -> None:
+    for take in takers:
+        take(record)
+
+
+def _summarise(ledger: Ledger, readings: list[Record]) -> None:
+    from ..dsp.tracking import state
+    from ..dsp.tracking.tracker import REASONS
+
+    settings = ledger.settings
+    tracked = f", {ledger.tracked} tracked" if settings.track else ""
     sources = f" from {len(readings)} transmitters" if len(readings) > 1 else ""
-    print(f"\n{flowgraph.frames} frames{sources}{tracked}. Each ± is one standard deviation.")
-    print_readings(readings, settings.waveform_rate and settings.waveform_rate / settings.waveform.fft_len)
-    if settings.track and flowgraph.last_failure == "lost lock" and flowgraph.tracked < flowgraph.frames / 2:
-        print("Most frames lost lock: check --payload-symbols and --modulation.")
-    elif not settings.track and all(reading.get("basis") == "preambles" for reading in readings):
-        print("Preambles say little about a real clock: add --track or --frame-period.")
+    print(f"\n{ledger.frames} frames{sources}{tracked}. Each ± is one standard deviation.")
+    print_readings(readings, settings.spacing)
+    mends = {
+        REASONS[
+            state.WRONG_SIGNS
+        ]: "give pilot_polarity (such as [1] for constant pilots) and pilot_symbols in a waveform file",
+        REASONS[state.WRONG_POINTS]: "check --modulation, or reduce echoes and distortion",
+        REASONS[state.ENDS_EARLY]: "give fewer --payload-symbols, or unknown",
+    }
+    for reason, count in ledger.failures.most_common(1) * (2 * ledger.tracked < ledger.frames):
+        has_mend = reason in mends and not settings.waveform.framing.header_symbols
+        print(f"{count} frames were not tracked: {reason}{f'; {mends[reason]}' if has_mend else ''}.")
+    if not settings.track and not settings.frame_period and readings:
+        mend = (
+            "leave out --no-track" if settings.waveform.has_payload else "give --payload-symbols if there is a payload"
+        )
+        print(f"Preambles say little about a real clock: {mend}, or --frame-period for periodic frames.")

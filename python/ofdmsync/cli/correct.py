@@ -9,14 +9,15 @@ from __future__ import annotations
 import argparse
 import contextlib
 import sys
-from typing import TYPE_CHECKING
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
 
 from ..measure.text import Record, print_readings
 from . import options as shared
-from .analyze import cause_of_silence, play
+from .progress import reading_progress
 
 if TYPE_CHECKING:
-    from ..flowgraphs.receiver import Settings
+    from ..dsp.receiver.settings import Settings
     from ..io.recordings.recording import Recording
 
 _STRETCH_SECONDS = 1.0  # a crystal that warms up moves by less than 0.2 ppm in this time
@@ -25,15 +26,15 @@ _STRETCH_SECONDS = 1.0  # a crystal that warms up moves by less than 0.2 ppm in 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_recording(parser, "IN")
     parser.add_argument("output", metavar="OUT", help="a .sigmf-meta, .cf32, .cf64, .cs16, .cs8 or .cu8 file, or -")
-    parser.add_argument("--cfo", type=float, help="remove this CFO, in subcarriers")
+    parser.add_argument("--cfo", type=shared.carrier_offset, help="remove this CFO, in subcarriers or as 27kHz")
     parser.add_argument("--sfo", type=shared.ratio, help="remove this SFO, as 30e-6 or 30ppm")
 
 
-def _measure(recording: Recording, settings: Settings) -> list[tuple[int, float, float]]:
+def _measure(recording: Recording, pieces: Iterable[Any], settings: Settings) -> list[tuple[int, float, float]]:
     """Return (first input sample, cfo, sfo) for each stretch, from the reading at that stretch's end."""
-    from ..blocks.offset_corrector import MAX_SFO_STD
-    from ..dsp.clock.transmitters import ASSUMED_RATE
-    from ..flowgraphs.playback import Playback
+    from ..dsp.channel.corrector import MAX_SFO_STD
+    from ..dsp.clock.sorting import ASSUMED_RATE
+    from ..dsp.receiver.chain import Chain
     from ..io.recordings.recording import log
 
     stretch = _STRETCH_SECONDS * (settings.samp_rate or ASSUMED_RATE)
@@ -41,17 +42,23 @@ def _measure(recording: Recording, settings: Settings) -> list[tuple[int, float,
 
     def on_frame(record: Record) -> None:
         if record["start"] > (marks[-1][0] if marks else 0) + stretch:
-            marks.append((record["start"], flowgraph.readings.all()[0]))
+            marks.append((record["start"], chain.ledger.readings.all()[0]))
 
-    flowgraph = Playback(recording, settings, on_frame)
-    play(flowgraph, recording, show_progress=True)
-    readings = flowgraph.readings.all()
+    chain = Chain(settings, on_frame)
+    chain.mark(recording.captures)
+    with reading_progress(recording.length) as advance:
+        for piece in pieces:
+            chain.process(piece)
+            advance(piece)
+    chain.finish()
+    readings = chain.ledger.readings.all()
     if not readings:
-        cause = cause_of_silence(recording.head, settings, recording.raw_format) or "check --waveform and --rate"
-        raise ValueError(f"no {settings.waveform.name} frame was found in {recording.name}: {cause}")
+        raise ValueError(
+            f"no {settings.waveform.name} frame was found in {recording.name}: check --waveform and --rate"
+        )
     with contextlib.redirect_stdout(sys.stderr):
-        print(f"Measured on {flowgraph.frames} frames:")
-        print_readings(readings, settings.waveform_rate and settings.waveform_rate / settings.waveform.fft_len)
+        print(f"Measured on {chain.ledger.frames} frames:")
+        print_readings(readings, settings.spacing)
     if len(readings) > 1:
         log.warning("there are %d transmitters: correcting for the one with most frames", len(readings))
     schedule, sfo = [], None
@@ -66,34 +73,53 @@ def _measure(recording: Recording, settings: Settings) -> list[tuple[int, float,
     return schedule[::-1]
 
 
-def run(options: argparse.Namespace) -> int:
+def _given(options: argparse.Namespace, settings: Settings) -> list[tuple[int, float, float]]:
     from ..dsp import checks
+
+    cfo, is_hertz = options.cfo or (0.0, False)
+    if is_hertz and not settings.spacing:
+        raise ValueError("--cfo in hertz needs the recording's rate: give --rate")
+    sfo = checks.sfo(options.sfo or 0.0)
+    return [(0, checks.cfo(cfo / (settings.spacing or 1.0) if is_hertz else cfo, settings.waveform.fft_len), sfo)]
+
+
+def _open(options: argparse.Namespace, is_given: bool) -> tuple[Recording, Settings]:
+    from ..measure.calibration import station_hint
+    from ..measure.discovery import candidates_for, discover
+
+    source, request = shared.source_from(options), shared.request_from(options)
+    if is_given:
+        recording = source.open()
+        return recording, candidates_for(recording, request)[0]
+    recording, settings, notes, silence = discover(source, request, station_hint)
+    if silence:
+        raise ValueError(silence)
+    for note in notes:
+        print(f"note: {note}", file=sys.stderr)
+    return recording, settings
+
+
+def run(options: argparse.Namespace) -> int:
     from ..dsp.channel.corrector import correct_stretches
-    from ..io.recordings.reader import replayable
+    from ..io.recordings.notes import WAVEFORM_RATE, waveform_note
+    from ..io.recordings.reader import Replay
     from ..io.recordings.writer import Writer
 
-    recording, waveform = shared.recording_from(options)
-    settings = shared.settings_from(
-        options, waveform, recording.samp_rate, recording.center_freq, shared.has_payload(waveform)
-    )
-    inherited = {
-        "global": {
-            key: value
-            for key, value in recording.metadata.get("global", {}).items()
-            if key not in ("ofdmsync:truth", "core:offset")
-        }
-    }
+    is_given = options.cfo is not None or options.sfo is not None
+    recording, settings = _open(options, is_given)
+    outdated = ("ofdmsync:truth", "core:offset", WAVEFORM_RATE)
+    info = {key: value for key, value in recording.metadata.get("global", {}).items() if key not in outdated}
+    if options.waveform or not is_given:
+        info |= waveform_note(settings.waveform, settings.waveform_rate)
     writer = Writer(
-        options.output, settings.waveform_rate, force=options.force, inputs=recording.paths, inherited=inherited
+        options.output, settings.waveform_rate, force=options.force, inputs=recording.paths, inherited={"global": info}
     )
-    if options.cfo is None and options.sfo is None:
-        again = replayable(recording, lambda: shared.recording_from(options)[0])
-        schedule = _measure(recording, settings)
-        recording = again()
+    if is_given:
+        schedule = _given(options, settings)
     else:
-        schedule = [(0, checks.cfo(options.cfo or 0.0, waveform.fft_len), checks.sfo(options.sfo or 0.0))]
+        replay = Replay(recording, shared.source_from(options).open)
+        schedule, recording = _measure(recording, replay, settings), replay.again()
     pieces = (piece.conj() if settings.swap_iq else piece for piece in recording.pieces())
-    shift = settings.offset / (settings.samp_rate or 1)
     if writer.metadata:
         for capture in recording.captures:
             start = round(capture.start * (1 + schedule[0][2]) / settings.step)
@@ -101,7 +127,7 @@ def run(options: argparse.Namespace) -> int:
                 capture._replace(start=start, frequency=capture.frequency and capture.frequency + settings.offset)
             )
     with writer:
-        for samples in correct_stretches(pieces, schedule, waveform.fft_len, shift, settings.step):
+        for samples in correct_stretches(pieces, schedule, settings.waveform.fft_len, settings.shift, settings.step):
             writer.write(samples)
     print(f"Wrote {writer.count} samples to {options.output}", file=sys.stderr)
     return 0

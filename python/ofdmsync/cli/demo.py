@@ -16,13 +16,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
+    from ..dsp.receiver.settings import Settings
     from ..flowgraphs.loopback import Loopback
-    from ..flowgraphs.receiver import Settings
 
     waveform = shared.waveform_from(options)
     if options.payload_symbols is None:
         waveform = dataclasses.replace(waveform, payload_symbols=_PAYLOAD)
-    link, track = shared.link_from(options, waveform), bool(waveform.payload_symbols)
+    link, track = shared.link_from(options, waveform), waveform.has_payload
     max_cfo = min(max(4.0, abs(link.cfo) + 1), waveform.fft_len / 2)
     flowgraph = Loopback(
         link, Settings(waveform, method=options.method, max_cfo=max_cfo, track=track), FrameTable(track).add
@@ -31,8 +31,9 @@ def run(options: argparse.Namespace) -> int:
     print(f"{link.frames} {waveform.name} frames of {waveform.payload_symbols} symbols at {link.snr_db:g} dB SNR")
     print(f"Truth: {truth}. Each ± is one standard deviation.\n")
     flowgraph.execute()
-    if not flowgraph.frames:
+    ledger = flowgraph.ledger
+    if not ledger.frames:
         raise ValueError("no frame was found: raise --snr")
-    print(f"\n{flowgraph.frames} of {link.frames} frames found, {flowgraph.tracked} tracked. Truth: {truth}. Combined:")
-    print_readings(flowgraph.readings.all(), None)
+    print(f"\n{ledger.frames} of {link.frames} frames found, {ledger.tracked} tracked. Truth: {truth}. Combined:")
+    print_readings(ledger.readings.all(), None)
     return 0

@@ -1,17 +1,20 @@
 """Write a test recording with known offsets, and its truth.
 
-The truth goes to OUT.truth.json. A SigMF recording also names its waveform, so that analyze needs no options.
+The truth goes to OUT.truth.json. A SigMF recording also holds its waveform, so that analyze needs no options.
+With --signal lte it writes a station for calibrate.
 """
 
 import argparse
 import json
 import sys
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from . import options as shared
 
 _RMS = 0.18  # of signal and noise together: 15 dB below the full scale of the integer formats
+_CELL, _STATION_HZ = 101, 806e6
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -19,46 +22,71 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_link(parser, frames=200)
     parser.add_argument("--rate", type=shared.positive_hertz, metavar="HZ", help="the sample rate to state")
     parser.add_argument("--freq", type=shared.positive_hertz, metavar="HZ", help="the centre frequency to state")
+    parser.add_argument(
+        "--signal", type=str.lower, choices=["lte"], help="write a station in place of frames, at 1.92 MS/s"
+    )
+    parser.add_argument("--ppm", type=shared.ppm, default=25.0, help="how fast the station's receiver is (default 25)")
+    parser.add_argument("--duration", type=shared.seconds, default=1.0, metavar="S", help="of the station (default 1)")
     shared.add_force(parser)
 
 
-def run(options: argparse.Namespace) -> int:
-    from ..blocks.sample_sink import sample_sink
-    from ..dsp.signals import wifi
+class _Signal(NamedTuple):
+    pieces: Iterator[Any]
+    rate: float | None
+    frequency: float | None
+    header: dict[str, Any]  # for SigMF
+    truth: dict[str, Any]
+    text: str
+
+
+def _frames(options: argparse.Namespace, amplitude: float) -> _Signal:
     from ..dsp.signals.frames import FrameMaker
-    from ..flowgraphs.runner import Flowgraph
+    from ..io.recordings.notes import waveform_note
+
+    waveform = shared.waveform_from(options)
+    link, maker = shared.link_from(options, waveform), FrameMaker(waveform, options.gap, 0)
+    link.amplitude, rate = amplitude, options.rate or next(iter(waveform.framing.rates), None)
+    truth: dict[str, Any] = {"cfo": link.cfo, "sfo": link.sfo, "snr_db": link.snr_db, "frame_period": maker.period}
+    header = waveform_note(waveform, rate) | {"ofdmsync:truth": dict(truth)}
+    truth |= {"frames": link.frames, "fading": link.fading, "seed": link.seed, "samp_rate": rate}
+    truth |= {key.split(":")[1]: value for key, value in waveform_note(waveform).items()}
+    truth["starts"] = [round((maker.start + n * maker.period) / (1 + link.sfo)) for n in range(link.frames)]
+    return _Signal(link.pieces(), rate, options.freq, header, truth, f"{link.frames} {waveform.name} frames")
+
+
+def _station(options: argparse.Namespace, amplitude: float) -> _Signal:
+    from ..dsp.channel.link import lte_station
+    from ..dsp.signals import lte
+
+    if options.rate not in (None, lte.RATE):
+        raise ValueError("--signal lte is written at 1.92 MS/s: leave out --rate")
+    frequency = options.freq or _STATION_HZ
+    pieces = lte_station(_CELL, options.duration, options.ppm * 1e-6, frequency, options.snr, options.seed)
+    truth = {"signal": "lte", "station": _CELL, "ppm_correction": options.ppm, "snr_db": options.snr}
+    scaled = (piece * amplitude for piece in pieces)
+    return _Signal(scaled, lte.RATE, frequency, {"ofdmsync:truth": truth}, truth, f"LTE cell {_CELL}")
+
+
+def run(options: argparse.Namespace) -> int:
     from ..io.files import check_target, replacing
     from ..io.recordings.recording import Capture
     from ..io.recordings.writer import Writer
 
-    waveform = shared.waveform_from(options)
-    link, maker = shared.link_from(options, waveform), FrameMaker(waveform, options.gap, 0)
-    link.amplitude = _RMS / (1 + 10 ** (-max(options.snr, -100) / 10)) ** 0.5
-    rate = options.rate or (wifi.SAMP_RATE if waveform.wifi_header else None)
-    writer = Writer(options.output, rate, force=options.force)
+    signal = (_station if options.signal else _frames)(
+        options, _RMS / (1 + 10 ** (-max(options.snr, -100) / 10)) ** 0.5
+    )
+    writer = Writer(options.output, signal.rate, force=options.force)
     truth_path = None if options.output == "-" else Path(f"{options.output}.truth.json")
     if truth_path:
         check_target(truth_path, options.force)
-    truth: dict[str, Any] = {"cfo": link.cfo, "sfo": link.sfo, "snr_db": link.snr_db, "frame_period": maker.period}
     if writer.metadata:
-        writer.metadata.info |= shared.waveform_note(waveform) | {"ofdmsync:truth": truth}
-        writer.metadata.add_capture(Capture(0, options.freq))
-    flowgraph = Flowgraph()
-    flowgraph.connect(*link.blocks(), sample_sink(lambda samples, tags: writer.write(samples)))
+        writer.metadata.info |= signal.header
+        writer.metadata.add_capture(Capture(0, signal.frequency))
     with writer:
-        flowgraph.execute()
+        for piece in signal.pieces:
+            writer.write(piece)
     if truth_path:
-        truth = {
-            "version": 1,
-            **truth,
-            "frames": link.frames,
-            "fading": link.fading,
-            "seed": link.seed,
-            "samp_rate": rate,
-        }
-        truth |= {key.split(":")[1]: value for key, value in shared.waveform_note(waveform).items()}
-        truth["starts"] = [round((maker.start + n * maker.period) / (1 + link.sfo)) for n in range(link.frames)]
         with replacing(truth_path) as scratch:
-            scratch.write_text(json.dumps(truth) + "\n")
-        print(f"Wrote {link.frames} {waveform.name} frames ({writer.count} samples), and {truth_path}", file=sys.stderr)
+            scratch.write_text(json.dumps({"version": 1, **signal.truth}) + "\n")
+        print(f"Wrote {signal.text} ({writer.count} samples) to {writer.name}, and {truth_path}", file=sys.stderr)
     return 0

@@ -7,42 +7,39 @@ from __future__ import annotations
 
 import argparse
 import contextlib
+import dataclasses
 import json
 import logging
-import time
+import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from ..measure.text import Record, uncertain
 from . import options as shared
-from .analyze import cause_of_silence
+from . import radio_options
 
 if TYPE_CHECKING:
+    from ..dsp.receiver.settings import Settings
     from ..flowgraphs.live import Live
+    from ..io.radios.drivers import Radio
+    from ..io.recordings.writer import Writer
 
 log = logging.getLogger("ofdmsync")
 
 _CLIPPING = 1e-3  # of the values
 _SILENCE_SECONDS = 2.0
-_USEFUL_PPM = 2.0  # a correction is offered once the SFO is known this well
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--source", required=True, help="the radio, as above")
-    shared.add_radio(parser, "automatic, or mid-range on a USRP")
+    shared.add_waveform(parser, "qpsk64-sdr")
+    radio_options.add_radio(parser, "automatic, or mid-range on a USRP")
+    radio_options.add_listening(parser)
     parser.add_argument("--json", action="store_true", help="print each summary as a JSON object")
     parser.add_argument(
         "--interval", type=shared.seconds, default=1.0, metavar="S", help="of signal between summaries (default 1)"
     )
-    parser.add_argument(
-        "--timeout",
-        type=shared.seconds,
-        default=5.0,
-        metavar="S",
-        help="give up after this long without samples (default 5)",
-    )
     parser.add_argument("--record", metavar="NAME", help="save the samples as a SigMF recording")
-    parser.add_argument("--no-track", action="store_true", help="use preambles alone, which takes far less CPU")
     shared.add_force(parser)
     shared.add_receiver(parser, period="auto")
 
@@ -65,12 +62,7 @@ class _Monitor:
 
     def tick(self) -> None:
         flowgraph, options = self.flowgraph, self._options
-        if time.monotonic() - flowgraph.heard_at > options.timeout:
-            state = "has stalled" if flowgraph.samples else "sends nothing"
-            raise ValueError(
-                f"{options.source} {state}: no samples for {options.timeout:g} s. "
-                "Check the cable or the sender, and start again; --timeout waits longer"
-            )
+        radio_options.check_alive(options, flowgraph.heard_at, flowgraph.samples)
         if flowgraph.samples - self._samples >= options.interval * flowgraph.radio.samp_rate:
             self.report()
 
@@ -80,8 +72,12 @@ class _Monitor:
         (self._warned.add if applies else self._warned.discard)(topic)
 
     def silence(self) -> str:
+        import numpy as np
+
+        from ..measure.diagnosis import likely_cause
+
         flowgraph = self.flowgraph
-        cause = None if flowgraph.frames else cause_of_silence(list(flowgraph.recent), flowgraph.settings)
+        cause = None if flowgraph.ledger.frames else likely_cause(np.concatenate(flowgraph.recent), flowgraph.settings)
         advice = (
             "check that the transmitter runs with the same --freq, --rate and --waveform, and the antenna and --gain"
         )
@@ -89,7 +85,7 @@ class _Monitor:
 
     def report(self, final: bool = False) -> None:
         flowgraph = self.flowgraph
-        rate, frames, samples = flowgraph.radio.samp_rate, flowgraph.frames, flowgraph.samples
+        rate, frames, samples = flowgraph.radio.samp_rate, flowgraph.ledger.frames, flowgraph.samples
         if final:  # the last summary covers the whole run
             self._frames = self._samples = self._clipped = self._inspected = 0
         clipped = (flowgraph.clipped - self._clipped) / max(flowgraph.inspected - self._inspected, 1)
@@ -100,8 +96,9 @@ class _Monitor:
             "frames_per_second": (frames - self._frames) * rate / max(samples - self._samples, 1),
             "overflows": flowgraph.overflows,
             "clipped": clipped,
+            **({"whole_run": True} if final else {}),
         }
-        readings = flowgraph.readings.all()
+        readings = flowgraph.ledger.readings.all()
         if frames > self._frames and readings:
             self._last_frame_at = summary["seconds"]
             reading = next((each for each in readings if each["primary"]), readings[0])
@@ -111,8 +108,8 @@ class _Monitor:
                 reading["cfo_std"] * (flowgraph.settings.waveform_rate or rate) / flowgraph.settings.waveform.fft_len
             )
             summary["transmitters"] = len(readings)
-            if reading.get("sfo_std", 1) * 1e6 <= _USEFUL_PPM:
-                summary["ppm_correction"] = -reading["sfo_ppm"]  # a fast crystal shortens the sample period
+            if "ppm_correction" in summary and self._options.ppm:
+                summary["ppm_total"] = summary["ppm_correction"] + self._options.ppm
         self._frames, self._samples, self._clipped, self._inspected = (
             frames,
             samples,
@@ -129,17 +126,29 @@ class _Monitor:
             lambda: "the radio lost samples (overflow): lower --rate, add --no-track, or close other programs",
         )
         self._warn_once(
+            "jumps",
+            any("timing_jumps" in each for each in readings) and not flowgraph.overflows,
+            lambda: (
+                "the frames' timing jumps, so samples are being lost without notice: lower --rate, or check the link"
+            ),
+        )
+        self._warn_once(
             "silence", not final and summary["seconds"] - self._last_frame_at >= _SILENCE_SECONDS, self.silence
         )
 
 
 def _line(summary: Record) -> str:
-    parts = [f"{summary['seconds']:7.1f} s", f"{summary['frames_per_second']:6.0f} frames/s"]
+    parts = [
+        f"{'Whole run,' * ('whole_run' in summary)}{summary['seconds']:7.1f} s",
+        f"{summary['frames_per_second']:6.0f} frames/s",
+    ]
     if "cfo_hz" in summary:
         parts += [f"SNR {summary['snr_db']:4.1f} dB", f"CFO {uncertain(summary['cfo_hz'], summary['cfo_hz_std'])} Hz"]
     if "sfo" in summary:
         parts.append(f"SFO {uncertain(summary['sfo'], summary['sfo_std'], 1e6)} ppm")
-    if "ppm_correction" in summary:
+    if "ppm_total" in summary:
+        parts.append(f"correction left {summary['ppm_correction']:+.2f} ppm, in all {summary['ppm_total']:+.2f}")
+    elif "ppm_correction" in summary:
         parts.append(f"radio's correction {summary['ppm_correction']:+.2f} ppm")
     if summary.get("transmitters", 1) > 1:
         parts.append(f"busiest of {summary['transmitters']} transmitters")
@@ -148,31 +157,29 @@ def _line(summary: Record) -> str:
     return "  ".join(parts)
 
 
-def run(options: argparse.Namespace) -> int:
-    from ..flowgraphs.live import Live
-    from ..flowgraphs.receiver import Receiver
-    from ..io.radios.drivers import check_radio, open_radio
-    from ..io.recordings.writer import Writer, sigmf_name
+def _settings(options: argparse.Namespace, radio: Radio | None) -> Settings:
+    """--rate is the rate on the air, whatever the radio makes of it."""
+    settings = shared.request_from(options).settings(shared.waveform_from(options), options.rate, options.freq)
+    if radio is None:
+        return settings
+    # A stream that cannot be tuned is moved by as much as its crystal is off.
+    offset = settings.offset + (0.0 if radio.controls else (options.freq or 0.0) - (radio.center_freq or 0.0))
+    step = settings.step * radio.samp_rate / options.rate
+    return dataclasses.replace(
+        settings, samp_rate=radio.samp_rate, step=step, offset=offset, center_freq=radio.center_freq
+    )
 
-    waveform = shared.waveform_from(options)
-    check_radio(options.source, options.rate, options.freq, transmit=False, wifi=waveform.wifi_header)
-    track = shared.has_payload(waveform) and not options.no_track
-    # Bad options and compilation come before the radio starts to stream.
-    Receiver(shared.settings_from(options, waveform, options.rate, options.freq, track))
-    writer = Writer(sigmf_name(options.record), None, force=options.force, keep=True) if options.record else None
-    radio = open_radio(options.source, options.rate, options.freq, options.gain, options.antenna, transmit=False)
-    if abs(radio.samp_rate / options.rate - 1) > 1e-7:
-        log.warning("the radio samples at %.3f S/s, not %.3f: using its rate", radio.samp_rate, options.rate)
-        if radio.samp_rate > options.rate * (1 - 1e-3) and not waveform.wifi_header:
-            options.waveform_rate = options.waveform_rate or options.rate
+
+def _listen(options: argparse.Namespace, radio: Radio, writer: Writer | None) -> None:
+    from ..flowgraphs.live import Live
+    from ..io.recordings.notes import waveform_note
+
+    settings, monitor = _settings(options, radio), _Monitor(options)
+    if note := radio_options.resampling_note(radio.samp_rate / radio.crystal, options.rate):
+        print(f"Listening at {options.rate / 1e6:g} MS/s{note}", file=sys.stderr)
     if writer and writer.metadata:
-        writer.metadata.info |= {
-            "core:sample_rate": radio.samp_rate,
-            "core:hw": options.source,
-            **shared.waveform_note(waveform),
-        }
-    monitor = _Monitor(options)
-    settings = shared.settings_from(options, waveform, radio.samp_rate, radio.center_freq, track)
+        writer.metadata.info |= {"core:sample_rate": radio.samp_rate, "core:hw": options.source}
+        writer.metadata.info |= waveform_note(settings.waveform, settings.waveform_rate)
     flowgraph = monitor.flowgraph = Live(radio, settings, monitor.add, options.duration, writer)
     ended = False
     with writer or contextlib.nullcontext():
@@ -184,7 +191,20 @@ def run(options: argparse.Namespace) -> int:
             if flowgraph.samples:
                 monitor.report(final=True)
     if ended and flowgraph.samples != flowgraph.wanted:
-        raise ValueError(f"the connection to {options.source} was lost: check the cable or the server, and start again")
-    if flowgraph.samples and not flowgraph.frames:
+        raise radio_options.lost_connection(options)
+    if flowgraph.samples and not flowgraph.ledger.frames:
         raise ValueError(monitor.silence())
+
+
+def run(options: argparse.Namespace) -> int:
+    from ..flowgraphs.receiver import Receiver
+    from ..io.radios.drivers import check_radio, open_radio
+    from ..io.recordings.writer import Writer, sigmf_name
+
+    tuning = radio_options.tuning_from(options, options.rate)
+    check_radio(tuning)
+    with radio_options.quiet_drivers(options.verbose):
+        Receiver(_settings(options, None))  # bad options and compilation come before the radio starts to stream
+        writer = Writer(sigmf_name(options.record), None, force=options.force, keep=True) if options.record else None
+        _listen(options, open_radio(tuning), writer)
     return 0

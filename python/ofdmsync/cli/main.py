@@ -1,6 +1,8 @@
 """The `gr-ofdmsync` program. Each command's module loads its heavy libraries only when the command runs."""
 
 import argparse
+import contextlib
+import errno
 import logging
 import os
 import re
@@ -11,9 +13,9 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from ..version import __version__
-from . import analyze, correct, demo, generate, grc, live, study, transmit
+from . import analyze, calibrate, correct, demo, generate, grc, live, study, transmit
 
-_COMMANDS = (demo, analyze, correct, generate, study, live, transmit, grc)
+_COMMANDS = (demo, analyze, calibrate, correct, generate, study, live, transmit, grc)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -56,12 +58,18 @@ def main(arguments: Sequence[str]) -> int:
     except BrokenPipeError:
         return 0
     except KeyboardInterrupt:
-        print("interrupted", file=sys.stderr)
+        with contextlib.suppress(OSError):  # after a hang-up there is no terminal
+            print("interrupted", file=sys.stderr)
         return 130
     except ModuleNotFoundError as error:
-        print(f"error: {error}: run this with the Python that has GNU Radio; the launcher finds it", file=sys.stderr)
+        is_radio = (error.name or "").split(".")[0] in ("gnuradio", "pmt")
+        mend = "this command needs GNU Radio: use its Python, which the launcher finds" if is_radio else "install it"
+        print(f"error: {error}: {mend}", file=sys.stderr)
+    except MemoryError:
+        print("error: out of memory: use a smaller waveform or fewer payload symbols", file=sys.stderr)
     except (ValueError, OSError) as error:
-        print(f"error: {error}", file=sys.stderr)
+        is_output = isinstance(error, OSError) and error.errno == errno.ENOSPC and not error.filename
+        print(f"error: {'cannot write standard output: ' * is_output}{error}", file=sys.stderr)
     except Exception:
         traceback.print_exc()
     return 1
@@ -70,7 +78,10 @@ def main(arguments: Sequence[str]) -> int:
 def run(*prefix: str) -> NoReturn:
     """Run the command line, after `prefix`, and end the process even if a driver's thread is stuck."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    # GNU Radio and the drivers log to standard output. Keep that for results alone.
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as nohup leaves it
+        signal.signal(signal.SIGHUP, signal.default_int_handler)
+    # GNU Radio and the drivers write to both streams. Keep ways of our own, and standard output for results alone.
+    sys.stderr = os.fdopen(os.dup(2), "w", 1, encoding=sys.stderr.encoding, errors="replace")
     sys.stdout = os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding, errors="replace")
     os.dup2(2, 1)
     status = main([*prefix, *sys.argv[1:]])

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import argparse
+import dataclasses
 import math
 import re
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import TYPE_CHECKING
 
-from ..dsp.names import METHODS, MODULATIONS, PRESETS
+from ..dsp.names import METHODS, MODULATIONS, PRESETS, UNKNOWN
 from ..io.recordings.formats import FORMATS
 
 if TYPE_CHECKING:
+    from ..dsp.channel.link import Link
     from ..dsp.signals.waveform import Waveform
-    from ..flowgraphs.loopback import Link
-    from ..flowgraphs.receiver import Settings
-    from ..io.recordings.recording import Recording
+    from ..measure.request import Request, Source
 
 _NUMBER = r"([-+]?(?:\d[\d_]*\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*"
 _PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
@@ -57,10 +58,24 @@ def decibels(text: str) -> float:
 
 
 def seconds(text: str) -> float:
-    value, unit = _parse(text, r"(ms|s|min|h)?", "10, 500ms or 2min")
+    value, unit = _parse(text, r"([uµμ]s|ms|s|min|h)?", "10, 500ms or 2min")
     if value <= 0:
         raise argparse.ArgumentTypeError(f"must be above zero, not {text}")
-    return value * {"ms": 1e-3, "min": 60, "h": 3600}.get(unit, 1)
+    return value * {"": 1, "s": 1, "ms": 1e-3, "min": 60, "h": 3600}.get(unit, 1e-6)
+
+
+def ppm(text: str) -> float:
+    return _parse(text, r"(ppm)?", "22.5 or -3ppm")[0]
+
+
+def carrier_offset(text: str) -> tuple[float, bool]:
+    """Read subcarriers, or with a unit hertz. Return the number, and whether it is in hertz."""
+    value, unit = _parse(text, r"([kmg]?(?:hz)?)", "1.3 for subcarriers, or 27kHz")
+    return (hertz(text), True) if unit else (value, False)
+
+
+def _length(text: str) -> int | str:
+    return UNKNOWN if text.lower() == UNKNOWN else count(text)
 
 
 def _period(text: str) -> float | str | None:
@@ -68,42 +83,32 @@ def _period(text: str) -> float | str | None:
 
 
 def add_waveform(parser: argparse.ArgumentParser, default: str, payload: bool = True) -> None:
-    parser.add_argument("--waveform", metavar="NAME", help=f"{', '.join(PRESETS)} or a YAML file (default {default})")
+    parser.add_argument("--waveform", metavar="NAME", help=f"{', '.join(PRESETS)} or a YAML file (default: {default})")
     parser.set_defaults(default_waveform=default, payload_symbols=None, modulation=None)
     if payload:
         parser.add_argument(
-            "--payload-symbols", type=count, metavar="N", help="symbols a frame (default: the waveform's)"
+            "--payload-symbols",
+            type=_length,
+            metavar="N",
+            help=f"symbols a frame, or {UNKNOWN} (default: the waveform's)",
         )
         parser.add_argument(
             "--modulation", type=str.lower, choices=MODULATIONS, help="of the payload (default: the waveform's)"
         )
 
 
-def waveform_from(options: argparse.Namespace, noted: dict[str, Any] | None = None) -> Waveform:
-    """Return the chosen waveform. `noted` is a SigMF header, in which our own recordings name theirs."""
+def waveform_from(options: argparse.Namespace) -> Waveform:
     from ..io.waveform_file import find_waveform
 
-    noted = noted or {}
-    name = noted.get("ofdmsync:waveform")
-    if name not in PRESETS or options.waveform not in (None, name):
-        noted, name = {}, options.waveform or options.default_waveform
-    waveform = find_waveform(name).with_payload(noted.get("ofdmsync:payload_symbols"), noted.get("ofdmsync:modulation"))
+    waveform = find_waveform(options.waveform or options.default_waveform)
     return waveform.with_payload(options.payload_symbols, options.modulation)
-
-
-def waveform_note(waveform: Waveform) -> dict[str, Any]:
-    """Return what `waveform_from` reads in a SigMF header."""
-    values = {"waveform": waveform.name, "payload_symbols": waveform.payload_symbols, "modulation": waveform.modulation}
-    return {f"ofdmsync:{key}": value for key, value in values.items()}
 
 
 def add_receiver(parser: argparse.ArgumentParser, period: str = "none") -> None:
     group = parser.add_argument_group("receiver")
     group.add_argument("--method", choices=METHODS, default="kim", help="the preamble estimator (default kim)")
     group.add_argument("--taps", type=count, metavar="L", help="the tap span of time-ml")
-    group.add_argument(
-        "--max-cfo", type=float, default=4.0, metavar="N", help="search ± this many subcarriers (default 4)"
-    )
+    group.add_argument("--max-cfo", type=float, metavar="N", help="search ± this many subcarriers (default 4)")
     group.add_argument(
         "--frame-period",
         type=_period,
@@ -114,50 +119,50 @@ def add_receiver(parser: argparse.ArgumentParser, period: str = "none") -> None:
     group.add_argument(
         "--waveform-rate", type=positive_hertz, metavar="HZ", help="the transmitter's sample rate, if lower"
     )
-    group.add_argument(
-        "--offset", type=hertz, default=0.0, metavar="HZ", help="how far above the centre the signal lies"
-    )
+    group.add_argument("--offset", type=hertz, metavar="HZ", help="how far above the centre the signal lies")
     group.add_argument("--swap-iq", action="store_true", help="exchange I and Q")
+    group.add_argument(
+        "--track", action="store_true", default=None, help="track payloads (the default, where there are any)"
+    )
+    group.add_argument(
+        "--no-track", action="store_false", dest="track", default=None, help="use preambles alone, which takes less CPU"
+    )
 
 
-def settings_from(
-    options: argparse.Namespace, waveform: Waveform, rate: float | None, freq: float | None, track: bool
-) -> Settings:
-    from ..flowgraphs.receiver import Settings
+def request_from(options: argparse.Namespace) -> Request:
+    from ..measure.request import Request
 
-    names = ("waveform_rate", "offset", "swap_iq", "method", "max_cfo", "taps", "frame_period")
-    return Settings(waveform, rate, center_freq=freq, track=track, **{name: getattr(options, name) for name in names})
+    return Request(**{item.name: getattr(options, item.name) for item in dataclasses.fields(Request)})
 
 
-def has_payload(waveform: Waveform) -> bool:
-    return bool(waveform.payload_symbols or waveform.wifi_header)
+def add_file(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--format", help=f"{', '.join(FORMATS)} (default: from the file)")
+    parser.add_argument("--variable", metavar="NAME", help="the array to read from a .mat or .npz file")
+    parser.add_argument(
+        "--channel", type=count, metavar="N", help="the antenna to read, from 0, where there are several"
+    )
 
 
 def add_recording(parser: argparse.ArgumentParser, name: str) -> None:
     parser.add_argument("input", metavar=name, help="a recording, or - for standard input")
-    parser.add_argument("--format", help=f"{', '.join(FORMATS)} (default: from the file)")
     parser.add_argument("--rate", type=positive_hertz, metavar="HZ", help="its sample rate (default: from the file)")
     parser.add_argument(
         "--freq", type=positive_hertz, metavar="HZ", help="its centre frequency (default: from the file)"
     )
-    parser.add_argument("--variable", metavar="NAME", help="the array to read from a .mat file")
-    add_waveform(parser, "qpsk64")
+    add_file(parser)
+    add_waveform(parser, "find out")
     add_receiver(parser)
     add_force(parser)
 
 
-def recording_from(options: argparse.Namespace) -> tuple[Recording, Waveform]:
-    """Open the input, with --rate and --freq in place of its own, and choose the waveform."""
-    from ..io.recordings.reader import open_recording
-    from ..io.recordings.recording import Capture, log
+def source_from(options: argparse.Namespace) -> Source:
+    from ..measure.request import Source
 
-    recording = open_recording(options.input, options.format, options.variable)
-    if options.rate and recording.samp_rate and not math.isclose(options.rate, recording.samp_rate):
-        log.warning("using --rate %g, although %s says %g", options.rate, recording.name, recording.samp_rate)
-    recording.samp_rate = options.rate or recording.samp_rate
-    if options.freq:
-        recording.captures = [each._replace(frequency=options.freq) for each in recording.captures or [Capture(0)]]
-    return recording, waveform_from(options, recording.metadata.get("global"))
+    return Source(options.input, options.rate, options.freq, options.format, options.variable, options.channel)
+
+
+def add_plot(parser: argparse.ArgumentParser, what: str) -> None:
+    parser.add_argument("--plot", type=Path, metavar="IMAGE", help=f"draw {what} (PNG, PDF, SVG)")
 
 
 def add_force(parser: argparse.ArgumentParser) -> None:
@@ -182,21 +187,10 @@ def add_link(parser: argparse.ArgumentParser, frames: int) -> None:
 
 
 def link_from(options: argparse.Namespace, waveform: Waveform) -> Link:
-    from ..flowgraphs.loopback import Link
+    from ..dsp.channel.link import Link
 
     if not options.frames:
         raise ValueError("--frames must be at least 1")
     return Link(
         waveform, options.frames, options.gap, options.cfo, options.sfo, options.snr, options.fading, options.seed
     )
-
-
-def add_radio(parser: argparse.ArgumentParser, gain: str) -> None:
-    parser.add_argument("--freq", type=positive_hertz, metavar="HZ", help="centre frequency; needed for all but ZeroMQ")
-    parser.add_argument("--rate", type=positive_hertz, required=True, metavar="HZ", help="sample rate, such as 1.024M")
-    parser.add_argument("--gain", type=decibels, metavar="DB", help=f"(default: {gain})")
-    parser.add_argument("--antenna", metavar="NAME", help="the radio's port")
-    parser.add_argument(
-        "--duration", type=seconds, metavar="S", help="stop after this much signal (default: at Ctrl-C)"
-    )
-    add_waveform(parser, "qpsk64-sdr")

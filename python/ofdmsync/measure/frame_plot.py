@@ -1,48 +1,38 @@
 """The picture of `analyze --plot`."""
 
+from collections import deque
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
-from ..blocks.base import Tag
-from ..blocks.messages import ESTIMATE_TAGS, tag_groups
-from ..blocks.sample_sink import sample_sink
+from ..dsp.receiver.chain import Chain
 from ..dsp.receiver.records import Record
-from ..dsp.sample_buffer import SampleBuffer
-from ..dsp.tracking.tracker import Start, Tracked, Tracker, preamble_channel
-from ..flowgraphs.receiver import Receiver, Settings
-from ..io.files import replacing
+from ..dsp.receiver.settings import Settings
+from ..dsp.tracking.tracker import Tracked
 from .text import uncertain
 
 _MOST_FRAMES = 1000  # drawn; longer recordings are thinned evenly
 _MOST_POINTS = 10_000
-_KEPT_SAMPLES = 1 << 21  # from the first frame on, for channel and constellation
+_KEPT_SAMPLES = 1 << 21  # around the first frame, for channel and constellation
 
 
 class Plot:
-    def __init__(self, path: Path, settings: Settings) -> None:
-        self._kind = path.suffix.lower().lstrip(".")
-        if self._kind not in ("png", "pdf", "svg"):
-            raise ValueError(f"--plot {path}: end the name in .png, .pdf or .svg")
-        self._path, self._settings = path, settings
+    """Give it each piece of the input, and each frame's record."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
         self._records: list[Record] = []
         self._stride = 1
-        self._samples = SampleBuffer(settings.waveform.preamble_len)
-        self._starts: list[Start] = []
+        self._pieces: deque[np.ndarray] = deque()
+        self._held = 0
 
-    def attach(self, receiver: Receiver) -> None:
-        receiver.connect(receiver.sync, sample_sink(self._keep))
-
-    def _keep(self, samples: np.ndarray, tags: list[Tag]) -> None:
-        kept = self._samples
-        if kept.end - kept.first < _KEPT_SAMPLES:
-            self._starts += [Start(0, offset, *values[1:]) for offset, values in tag_groups(tags, ESTIMATE_TAGS)]
-            kept.append(samples)
-            kept.discard_before(
-                (self._starts[0].start if self._starts else kept.end) - self._settings.waveform.preamble_len
-            )
+    def keep(self, samples: np.ndarray) -> None:
+        if self._held < _KEPT_SAMPLES or not self._records:
+            self._pieces.append(samples)
+            self._held += len(samples)
+        while not self._records and self._held - len(self._pieces[0]) > _KEPT_SAMPLES:
+            self._held -= len(self._pieces.popleft())
 
     def add(self, record: Record) -> None:
         if record["frame"] % self._stride == 0:
@@ -50,15 +40,17 @@ class Plot:
         if len(self._records) > _MOST_FRAMES:
             self._records, self._stride = self._records[::2], 2 * self._stride
 
-    def _example(self) -> tuple[Start, Tracked | None]:
-        """Return the longest of the first frames that can be tracked, or else the first frame."""
+    def _example(self) -> tuple[np.ndarray | None, Tracked | None]:
+        """Return channel and result of the longest kept frame that can be tracked, or else the first channel."""
         results: list[Any] = []
-        if self._settings.track:
-            tracker = Tracker(self._settings.waveform, compare=True)
-            tracker.reset(self._samples.first)
-            results = tracker.process(self._samples.samples, self._starts, final=True)
-        pairs = [pair for pair in zip(self._starts, results) if isinstance(pair[1], Tracked)]
-        return max(pairs, key=lambda pair: len(pair[1].symbols), default=(self._starts[0], None))
+        chain = Chain(self._settings, lambda record: None, results.append)
+        for piece in self._pieces:
+            chain.process(piece)
+        chain.finish()
+        tracked = max(
+            (each for each in results if isinstance(each, Tracked)), key=lambda each: len(each.symbols), default=None
+        )
+        return tracked.channel if tracked else chain.ledger.first_channel, tracked
 
     def _draw_offsets(self, cfo_axes: Any, sfo_axes: Any) -> None:
         rate = self._settings.samp_rate
@@ -77,10 +69,10 @@ class Plot:
 
     def _draw_frame(self, channel_axes: Any, before_axes: Any, after_axes: Any) -> None:
         waveform = self._settings.waveform
-        start, tracked = self._example()
-        here = start._replace(start=start.start - self._samples.first)
-        gains = np.abs(tracked.channel if tracked else preamble_channel(self._samples.samples, here, waveform)) ** 2
-        channel_axes.plot(waveform.carriers, 10 * np.log10(gains / gains.mean()), ".", color="#0072B2")
+        channel, tracked = self._example()
+        if channel is not None:
+            gains = np.abs(channel) ** 2
+            channel_axes.plot(waveform.carriers, 10 * np.log10(gains / gains.mean()), ".", color="#0072B2")
         channel_axes.set(xlabel="Subcarrier", ylabel="Gain (dB from the mean)", title="Channel of one frame")
         channel_axes.grid(color="0.9")
         if tracked is None or tracked.untracked is None:
@@ -96,8 +88,10 @@ class Plot:
             axes.plot(points.real, points.imag, ".", markersize=2, color="#0072B2", rasterized=True)
             axes.set(xlabel="I", ylabel="Q", title=title, xlim=(-1.6, 1.6), ylim=(-1.6, 1.6), aspect="equal")
 
-    def save(self, name: str, readings: list[Record]) -> None:
-        figure = Figure((12, 7.5), layout="constrained")
+    def draw(self, name: str, readings: list[Record]) -> Any:
+        from matplotlib.figure import Figure
+
+        figure = Figure((12, 7.5), 110, layout="constrained")
         axes = figure.subplot_mosaic("CCCSSS;HHBBAA")
         self._draw_offsets(axes["C"], axes["S"])
         self._draw_frame(axes["H"], axes["B"], axes["A"])
@@ -107,5 +101,4 @@ class Plot:
             for each in readings[:3]
         ]
         figure.suptitle("\n".join([Path(name).name.replace("$", r"\$"), *lines]), fontsize=11)
-        with replacing(self._path) as scratch:
-            figure.savefig(scratch, format=self._kind, dpi=110)
+        return figure

@@ -6,6 +6,12 @@ from typing import Any
 Record = dict[str, Any]
 
 
+def hertz_option(value: float) -> str:
+    """Write a rate or a frequency as the options take it."""
+    scale, prefix = next(((s, p) for s, p in ((1e6, "M"), (1e3, "k")) if abs(value) >= s), (1, ""))
+    return f"{value / scale:.12g}{prefix}"
+
+
 def uncertain(value: float, deviation: float | None, scale: float = 1.0) -> str:
     """Write value ± deviation, to the deviation's second digit."""
     if deviation is None or not math.isfinite(deviation):
@@ -17,8 +23,8 @@ def uncertain(value: float, deviation: float | None, scale: float = 1.0) -> str:
 class FrameTable:
     """Prints a row a frame, with the title before the first."""
 
-    def __init__(self, track: bool) -> None:
-        self._track, self._titled = track, False
+    def __init__(self, track: bool, kinds: bool = False) -> None:
+        self._track, self._kinds, self._titled = track, track and kinds, False
 
     def add(self, record: Record) -> None:
         cells = [
@@ -34,6 +40,8 @@ class FrameTable:
             cells += [("tracked SFO ppm", 17, tracked), ("EVM dB", 6, f"{record['evm_db']:.1f}")]
         elif self._track:
             cells += [("tracked SFO ppm", 17, record["not_tracked"]), ("EVM dB", 6, "")]
+        if self._kinds:
+            cells.append(("kind", 0, record["kind"] if "tracked_sfo" in record else ""))
         if not self._titled:
             print("  ".join(f"{title:>{width}}" for title, width, _ in cells))
             self._titled = True
@@ -49,7 +57,38 @@ def print_readings(readings: list[Record], spacing: float | None) -> None:
         print(f"  CFO  {uncertain(reading['cfo'], reading['cfo_std'])} subcarriers{hertz}")
         if "sfo" in reading:
             print(f"  SFO  {uncertain(reading['sfo'], reading['sfo_std'], 1e6)} ppm, from {reading['basis']}")
+            if "ppm_correction" in reading:
+                correction = uncertain(reading["ppm_correction"], reading["ppm_correction_std"])
+                print(f"  Receiver's correction  {correction} ppm, if the transmitter's clock is right")
         else:
             print("  SFO  unknown: this method's values must not be averaged")
+        if "period_unused" in reading:
+            print(f"  --frame-period gave nothing: {reading['period_unused']}")
+        if "timing_jumps" in reading:
+            print(f"  The frames' timing jumped {reading['timing_jumps']} times, as it does when samples are lost")
         if "cfo_ppm" in reading:
             print(f"  CFO / frequency  {reading['cfo_ppm']:+.2f} ppm, which equals the SFO if one crystal drives both")
+
+
+def print_calibration(result: Record) -> None:
+    where = f" on {result['frequency'] / 1e6:.7g} MHz" if "frequency" in result else ""
+    for each in result["stations"]:
+        name = each["signal"].upper() + ("" if each["station"] is None else f" cell {each['station']}")
+        cfo = "" if each["cfo_hz"] is None else f"CFO {uncertain(each['cfo_hz'], each['cfo_hz_std'])} Hz, "
+        sfo = uncertain(each["sfo_ppm"], each["sfo_ppm_std"])
+        print(f"{name} ({each['mode']}){where}: {cfo}SFO {sfo} ppm, SNR {each['snr_db']:.1f} dB")
+    if "carrier_offset_hz" in result:
+        print(
+            f"The carrier is {result['carrier_offset_hz'] / 1e3:+.1f} kHz from where this crystal puts it: "
+            "a converter, or a wrong frequency. So the SFO alone counts."
+        )
+    basis = "the SFO" if result["basis"] == "sfo" else "CFO and SFO, which agree"
+    value, total = (
+        uncertain(result["ppm_correction"], result["ppm_correction_std"]),
+        result["ppm_total" if "ppm_total" in result else "ppm_correction"],
+    )
+    left = f" left, {total:+.2f} in all" if "ppm_total" in result else ""
+    print(f"\nCorrection {value} ppm{left}, from {basis}. ± is one standard deviation.")
+    print(f"  rtl_sdr  -p {round(total)}")
+    print(f"  gqrx     Input controls, Freq. correction: {round(total)} ppm")
+    print(f"  GRC      the source's Frequency Correction (ppm): {round(total)}, or {total:.2f} if it is no RTL-SDR")

@@ -28,7 +28,7 @@ def run_batch(study: Study, batch: int, count: int) -> dict[tuple[float, str], S
     channel = Channel(waveform, None, np.array(study.profile) if study.profile else None, 1.0, seed)
     channel.set_offsets(study.cfo, study.sfo)
     channel.set_snr(SNR_DB)
-    tracker = Tracker(waveform)
+    tracker = Tracker(waveform, compare=True)
     scores = {(float(symbol), method): Score() for method in STARTS for symbol in range(SYMBOLS + 1)}
     for frame in range(count):
         start = channel.resampler.output_index(frame * maker.period + maker.start) - channel.resampler.produced
@@ -43,7 +43,7 @@ def run_batch(study: Study, batch: int, count: int) -> dict[tuple[float, str], S
             initial = Start(frame, start, found.cfo[0], found.sfo[0], found.cfo_std[0], found.sfo_std[0])
             (result,) = tracker.process(samples, [initial], final=True)
             for symbol in range(SYMBOLS + 1):
-                if isinstance(result, Tracked):
+                if isinstance(result, Tracked) and result.history is not None:
                     scores[symbol, method].add((result.history[symbol] - [study.cfo, study.sfo]) ** 2)
                 else:
                     scores[symbol, method].missed += 1

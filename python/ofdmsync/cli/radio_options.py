@@ -1,0 +1,96 @@
+"""What the commands that open a radio share."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+from . import options as shared
+
+if TYPE_CHECKING:
+    from ..io.radios.drivers import Tuning
+
+_LAST_WORDS = 2000  # bytes of the drivers' output that a failure shows
+
+
+def add_device(parser: argparse.ArgumentParser, gain: str) -> None:
+    parser.add_argument("--gain", type=shared.decibels, metavar="DB", help=f"(default: {gain})")
+    parser.add_argument("--antenna", metavar="NAME", help="the radio's port")
+    parser.add_argument("--verbose", action="store_true", help="show what the radio's driver prints")
+
+
+def add_radio(parser: argparse.ArgumentParser, gain: str) -> None:
+    hertz = shared.positive_hertz
+    parser.add_argument("--freq", type=hertz, metavar="HZ", help="centre frequency; needed for all but ZeroMQ")
+    parser.add_argument(
+        "--rate", type=hertz, required=True, metavar="HZ", help="sample rate on the air, such as 1.024M"
+    )
+    parser.add_argument(
+        "--duration", type=shared.seconds, metavar="S", help="stop after this much signal (default: at Ctrl-C)"
+    )
+    add_device(parser, gain)
+
+
+def add_listening(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--ppm", type=shared.ppm, default=0.0, help="apply this correction, and measure what is left")
+    parser.add_argument("--bias-tee", action="store_true", help="power an RTL-SDR's antenna port")
+    parser.add_argument(
+        "--timeout",
+        type=shared.seconds,
+        default=5.0,
+        metavar="S",
+        help="give up after this long without samples (default 5)",
+    )
+
+
+def tuning_from(options: argparse.Namespace, rate: float) -> Tuning:
+    from ..io.radios.drivers import Tuning
+
+    return Tuning(
+        options.source, rate, options.freq, options.gain, options.antenna, False, options.ppm, options.bias_tee
+    )
+
+
+def resampling_note(device_rate: float, rate: float) -> str:
+    return f", resampled at the radio's {device_rate / 1e6:.7g} MS/s" if abs(device_rate / rate - 1) > 1e-7 else ""
+
+
+def check_alive(options: argparse.Namespace, heard_at: float, samples: int) -> None:
+    if time.monotonic() - heard_at > options.timeout:
+        raise ValueError(
+            f"{options.source} {'has stalled' if samples else 'sends nothing'}: no samples for {options.timeout:g} s. "
+            "Check the cable or the sender, and start again; --timeout waits longer"
+        )
+
+
+def lost_connection(options: argparse.Namespace) -> ValueError:
+    return ValueError(f"the connection to {options.source} was lost: check the cable or the server, and start again")
+
+
+@contextmanager
+def quiet_drivers(verbose: bool) -> Iterator[None]:
+    """Hold back what libraries write to the process's own streams, and show its end only if the command fails."""
+    if verbose or sys.stderr is sys.__stderr__:
+        yield
+        return
+    with tempfile.TemporaryFile() as chatter:
+        saved = {number: os.dup(number) for number in (1, 2)}
+        for number in saved:
+            os.dup2(chatter.fileno(), number)
+        try:
+            yield
+        except Exception:
+            chatter.seek(max(0, chatter.seek(0, os.SEEK_END) - _LAST_WORDS))
+            for line in filter(str.strip, chatter.read().decode(errors="replace").splitlines()):
+                print(f"driver: {line}", file=sys.stderr)
+            raise
+        finally:
+            for number, copy in saved.items():
+                os.dup2(copy, number)
+                os.close(copy)

@@ -1,0 +1,94 @@
+"""`analyze`: the frames of an array or a recording, and their transmitters' offsets."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ..dsp.receiver.chain import Chain
+from ..dsp.receiver.ledger import Ledger
+from ..dsp.receiver.records import Record, plain
+from ..dsp.receiver.settings import Settings
+from ..dsp.signals.waveform import Waveform
+from ..io.recordings.recording import Recording, log
+from .calibration import station_hint
+from .discovery import discover
+from .frame_plot import Plot
+from .request import Request, Source
+
+
+def tapped(recording: Recording, taps: Iterable[Callable[[np.ndarray], Any]]) -> Recording:
+    """Return the recording, with each piece also handed to `taps` as it is read."""
+
+    def read() -> Iterator[np.ndarray]:
+        for piece in recording.pieces():
+            for tap in taps:
+                tap(piece)
+            yield piece
+
+    return replace(recording, read=read)
+
+
+def receive(recording: Recording, settings: Settings, on_frame: Callable[[Record], None]) -> Ledger:
+    """Run the receiver on plain arrays, to the recording's end."""
+    chain = Chain(settings, on_frame)
+    chain.mark(recording.captures)
+    for piece in recording.pieces():
+        chain.process(piece)
+    chain.finish()
+    return chain.ledger
+
+
+@dataclass
+class Analysis:
+    """`frames` has a dict a frame, and `readings` one a transmitter, most frames first. `notes` lists the mends."""
+
+    frames: list[Record] = field(repr=False)
+    readings: list[Record]
+    waveform: Waveform
+    notes: list[str]
+    _draw: Callable[[], Any] = field(repr=False)
+
+    def plot(self) -> Any:
+        """Return a matplotlib figure of the offsets over time, and of one frame's channel and constellation."""
+        if not self.frames:
+            raise ValueError("no frame was found, so there is nothing to plot")
+        return self._draw()
+
+
+def analyze(
+    samples_or_path: Any,
+    waveform: Any = None,
+    samp_rate: float | None = None,
+    *,
+    center_freq: float | None = None,
+    format: str | None = None,
+    variable: str | None = None,
+    channel: int | None = None,
+    **options: Any,
+) -> Analysis:
+    """Find the frames in complex samples or in a recording, and measure their offsets. It needs no GNU Radio.
+
+    Args:
+        waveform: a preset's name, a Waveform or a waveform file. None finds the preset.
+        samp_rate, center_freq: in Hz; by default the recording's own.
+        format, variable, channel: how to read the file, as for the command.
+        options: the command's others: track, payload_symbols, modulation, method, taps, max_cfo, frame_period,
+            waveform_rate, offset and swap_iq.
+
+    Raises ValueError with the cause if the input is unusable. Noise gives no frames, and a warning in the log.
+    """
+    source = Source(samples_or_path, samp_rate, center_freq, format, variable, channel)
+    recording, settings, notes, silence = discover(source, Request(waveform, **options), station_hint)
+    if silence:
+        log.warning("%s", silence)
+        return Analysis([], [], settings.waveform, [silence], lambda: None)
+    frames, plot = [], Plot(settings)
+
+    def on_frame(record: Record) -> None:
+        frames.append(plain(record))
+        plot.add(record)
+
+    readings = receive(tapped(recording, [plot.keep]), settings, on_frame).readings.all()
+    return Analysis(frames, readings, settings.waveform, notes, lambda: plot.draw(recording.name, readings))

@@ -1,0 +1,73 @@
+"""What a user asks of a recording. None stands for "find out"."""
+
+import math
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..dsp import checks
+from ..dsp.receiver.settings import DEFAULT_MAX_CFO, Settings, step_between
+from ..dsp.signals.waveform import Waveform
+from ..io.recordings.array_files import from_arrays
+from ..io.recordings.reader import open_recording
+from ..io.recordings.recording import Capture, Recording, log
+
+
+@dataclass(frozen=True)
+class Source:
+    """An array, or a recording's path, with what the user says of it."""
+
+    samples: Any
+    samp_rate: float | None = None
+    center_freq: float | None = None
+    format: str | None = None
+    variable: str | None = None
+    channel: int | None = None
+
+    def open(self) -> Recording:
+        rate, frequency = (checks.optional_positive(key, getattr(self, key)) for key in ("samp_rate", "center_freq"))
+        channel = None if self.channel is None else checks.integer("channel", self.channel, 0)
+        if isinstance(self.samples, str | os.PathLike):
+            recording = open_recording(os.fspath(self.samples), self.format, self.variable, channel)
+        else:
+            recording = from_arrays("the array", [np.asarray(self.samples)], channel)
+        if rate and recording.samp_rate and not math.isclose(rate, recording.samp_rate):
+            log.warning("using --rate %g, although %s says %g", rate, recording.name, recording.samp_rate)
+        recording.samp_rate = rate or recording.samp_rate
+        if frequency:
+            recording.captures = [each._replace(frequency=frequency) for each in recording.captures or [Capture(0)]]
+        return recording
+
+
+@dataclass(frozen=True)
+class Request:
+    waveform: Any = None
+    payload_symbols: int | str | None = None
+    modulation: str | None = None
+    waveform_rate: float | None = None
+    offset: float | None = None
+    max_cfo: float | None = None
+    swap_iq: bool = False
+    method: str = "kim"
+    taps: int | None = None
+    track: bool | None = None
+    frame_period: float | str | None = None
+
+    def settings(self, waveform: Waveform, samp_rate: float | None, center_freq: float | None) -> Settings:
+        """Return the settings for a waveform, with the defaults for all that is left open."""
+        waveform = waveform.with_payload(self.payload_symbols, self.modulation)
+        return Settings(
+            waveform,
+            samp_rate,
+            step_between(waveform, samp_rate, checks.optional_positive("waveform_rate", self.waveform_rate)),
+            checks.number("offset", self.offset or 0.0),
+            center_freq,
+            self.swap_iq,
+            self.method,
+            min(DEFAULT_MAX_CFO, waveform.fft_len / 2) if self.max_cfo is None else self.max_cfo,
+            self.taps,
+            self.track is not False and waveform.has_payload,
+            self.frame_period,
+        )
