@@ -7,9 +7,9 @@ parameters:
   - id: waveform
     label: Waveform
     dtype: raw
-    default: "'qpsk64'"
-    options: ["'qpsk64'", "'qpsk64-sdr'", "'wifi'"]
-    option_labels: [qpsk64, qpsk64-sdr, wifi]
+    default: "'qpsk64-sdr'"
+    options: ["'qpsk64'", "'qpsk64-sdr'", "'wifi'", "'gr-ofdm'"]
+    option_labels: [qpsk64, qpsk64-sdr, wifi, gr-ofdm]
   - id: cfo
     label: CFO (subcarriers)
     dtype: real
@@ -68,7 +68,7 @@ outputs:
     dtype: complex
 
 asserts:
-  - ${ not isinstance(waveform, str) or waveform in ('qpsk64', 'qpsk64-sdr', 'wifi') or '.' in waveform }
+  - ${ not isinstance(waveform, str) or waveform in ('qpsk64', 'qpsk64-sdr', 'wifi', 'gr-ofdm') or '.' in waveform }
   - ${ abs(sfo) <= 1e-3 }
   - ${ snr_db is None or -100 <= snr_db }
   - ${ signal_power > 0 }
@@ -103,7 +103,7 @@ documentation: |-
   Input and output: complex samples. Tags stay on their samples, and each tx_start tag gains cfo_true, sfo_true and
   snr_true.
 
-  Waveform: a preset, the path of a waveform file in quotes, or an ofdmsync.Waveform.
+  Waveform: a preset, the path of a waveform file in quotes, or the ID of an OFDM Waveform block.
 
   CFO: in subcarrier spacings. Positive moves the spectrum up.
 

@@ -8,8 +8,8 @@ parameters:
     label: Waveform
     dtype: raw
     default: "'qpsk64-sdr'"
-    options: ["'qpsk64'", "'qpsk64-sdr'", "'wifi'"]
-    option_labels: [qpsk64, qpsk64-sdr, wifi]
+    options: ["'qpsk64'", "'qpsk64-sdr'", "'wifi'", "'gr-ofdm'"]
+    option_labels: [qpsk64, qpsk64-sdr, wifi, gr-ofdm]
   - id: samp_rate
     label: Sample rate
     dtype: real
@@ -34,7 +34,7 @@ outputs:
     optional: true
 
 asserts:
-  - ${ not isinstance(waveform, str) or waveform in ('qpsk64', 'qpsk64-sdr', 'wifi') or '.' in waveform }
+  - ${ not isinstance(waveform, str) or waveform in ('qpsk64', 'qpsk64-sdr', 'wifi', 'gr-ofdm') or '.' in waveform }
   - ${ samp_rate >= 0 }
   - ${ frame_period in ('auto', None) or frame_period >= 0 }
   - ${ center_freq >= 0 }
@@ -60,7 +60,7 @@ documentation: |-
   Output: for each, its transmitter's reading: cfo, cfo_std, cfo_hz, sfo, sfo_std, sfo_ppm, frames, transmitter and
   primary.
 
-  Waveform: a preset, the path of a waveform file in quotes, or an ofdmsync.Waveform.
+  Waveform: a preset, the path of a waveform file in quotes, or the ID of an OFDM Waveform block.
 
   Sample rate: gives cfo_hz and the time scale of drift. 0 if unknown.
 

@@ -7,9 +7,9 @@ parameters:
   - id: waveform
     label: Waveform
     dtype: raw
-    default: "'qpsk64'"
-    options: ["'qpsk64'", "'qpsk64-sdr'", "'wifi'"]
-    option_labels: [qpsk64, qpsk64-sdr, wifi]
+    default: "'qpsk64-sdr'"
+    options: ["'qpsk64'", "'qpsk64-sdr'", "'wifi'", "'gr-ofdm'"]
+    option_labels: [qpsk64, qpsk64-sdr, wifi, gr-ofdm]
   - id: method
     label: Method
     dtype: enum
@@ -47,7 +47,7 @@ outputs:
     optional: true
 
 asserts:
-  - ${ not isinstance(waveform, str) or waveform in ('qpsk64', 'qpsk64-sdr', 'wifi') or '.' in waveform }
+  - ${ not isinstance(waveform, str) or waveform in ('qpsk64', 'qpsk64-sdr', 'wifi', 'gr-ofdm') or '.' in waveform }
   - ${ samp_rate >= 0 }
   - ${ max_cfo >= 0 }
   - ${ taps is None or taps >= 1 }
@@ -78,7 +78,7 @@ documentation: |-
   estimates: a dict a frame, with start, cfo, cfo_std, cfo_hz, sfo, sfo_std, sfo_ppm and snr_db. One preamble gives
   the SFO only to about 140 ppm at 20 dB: use the tracker and the clock estimator for a real clock.
 
-  Waveform: a preset, the path of a waveform file in quotes, or an ofdmsync.Waveform.
+  Waveform: a preset, the path of a waveform file in quotes, or the ID of an OFDM Waveform block.
 
   Method: kim is the paper's cost with no grid. kim-grid and nguyen-le search the paper's grid. moose gives the CFO
   alone. time-ml fits the channel's taps too, and is slower.

@@ -7,9 +7,9 @@ parameters:
   - id: waveform
     label: Waveform
     dtype: raw
-    default: "'qpsk64'"
-    options: ["'qpsk64'", "'qpsk64-sdr'", "'wifi'"]
-    option_labels: [qpsk64, qpsk64-sdr, wifi]
+    default: "'qpsk64-sdr'"
+    options: ["'qpsk64'", "'qpsk64-sdr'", "'wifi'", "'gr-ofdm'"]
+    option_labels: [qpsk64, qpsk64-sdr, wifi, gr-ofdm]
   - id: snr_points
     label: SNR points (dB)
     dtype: raw
@@ -46,7 +46,7 @@ outputs:
     optional: true
 
 asserts:
-  - ${ not isinstance(waveform, str) or waveform in ('qpsk64', 'qpsk64-sdr', 'wifi') or '.' in waveform }
+  - ${ not isinstance(waveform, str) or waveform in ('qpsk64', 'qpsk64-sdr', 'wifi', 'gr-ofdm') or '.' in waveform }
   - ${ all(abs(point) <= 300 for point in snr_points) }
 
 templates:
@@ -72,7 +72,7 @@ documentation: |-
   curves: the values in dB as vectors over the SNR points. The bound is that of an unknown channel; cfo_paper_bound_db
   and sfo_paper_bound_db are the paper's.
 
-  Waveform: a preset, the path of a waveform file in quotes, or an ofdmsync.Waveform.
+  Waveform: a preset, the path of a waveform file in quotes, or the ID of an OFDM Waveform block.
 
   Label, CSV file: the table's method column, and where it is kept. Probes may share a file.
 

@@ -8,8 +8,8 @@ parameters:
     label: Waveform
     dtype: raw
     default: "'qpsk64-sdr'"
-    options: ["'qpsk64'", "'qpsk64-sdr'", "'wifi'"]
-    option_labels: [qpsk64, qpsk64-sdr, wifi]
+    options: ["'qpsk64'", "'qpsk64-sdr'", "'wifi'", "'gr-ofdm'"]
+    option_labels: [qpsk64, qpsk64-sdr, wifi, gr-ofdm]
   - id: cfo
     label: CFO (subcarriers)
     dtype: real
@@ -41,7 +41,7 @@ outputs:
     dtype: complex
 
 asserts:
-  - ${ not isinstance(waveform, str) or waveform in ('qpsk64', 'qpsk64-sdr', 'wifi') or '.' in waveform }
+  - ${ not isinstance(waveform, str) or waveform in ('qpsk64', 'qpsk64-sdr', 'wifi', 'gr-ofdm') or '.' in waveform }
   - ${ abs(sfo) <= 1e-3 }
   - ${ max_cfo_std >= 0 }
   - ${ max_sfo_std >= 0 }
@@ -66,7 +66,7 @@ documentation: |-
   estimates: messages that set the offsets, best from OFDM Clock Estimator. Measure them before this block, not after
   it. In a stream with frame_start tags they take effect at a frame's start.
 
-  Waveform: a preset, the path of a waveform file in quotes, or an ofdmsync.Waveform.
+  Waveform: a preset, the path of a waveform file in quotes, or the ID of an OFDM Waveform block.
 
   CFO, SFO: the offsets to remove until a message gives others. 20 ppm is 20e-6.
 

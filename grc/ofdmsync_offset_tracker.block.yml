@@ -8,8 +8,8 @@ parameters:
     label: Waveform
     dtype: raw
     default: "'qpsk64-sdr'"
-    options: ["'qpsk64'", "'qpsk64-sdr'", "'wifi'"]
-    option_labels: [qpsk64, qpsk64-sdr, wifi]
+    options: ["'qpsk64'", "'qpsk64-sdr'", "'wifi'", "'gr-ofdm'"]
+    option_labels: [qpsk64, qpsk64-sdr, wifi, gr-ofdm]
   - id: payload_symbols
     label: Payload symbols
     dtype: raw
@@ -48,8 +48,8 @@ outputs:
     optional: true
 
 asserts:
-  - ${ not isinstance(waveform, str) or waveform in ('qpsk64', 'qpsk64-sdr', 'wifi') or '.' in waveform }
-  - ${ payload_symbols is None or 0 <= payload_symbols <= 100000 }
+  - ${ not isinstance(waveform, str) or waveform in ('qpsk64', 'qpsk64-sdr', 'wifi', 'gr-ofdm') or '.' in waveform }
+  - ${ payload_symbols in (None, 'unknown') or 0 <= payload_symbols <= 100000 }
   - ${ waveform != 'qpsk64' or bool(payload_symbols) }
   - ${ 0.8 <= forgetting <= 1 }
   - ${ samp_rate >= 0 }
@@ -78,9 +78,10 @@ documentation: |-
   estimates: a dict a frame. With locked true it has cfo, sfo, their deviations, evm_db and channel. With locked false
   it has a reason and no numbers.
 
-  Waveform: a preset, the path of a waveform file in quotes, or an ofdmsync.Waveform.
+  Waveform: a preset, the path of a waveform file in quotes, or the ID of an OFDM Waveform block.
 
-  Payload symbols, Modulation: None takes the waveform's. For wifi each frame's SIGNAL field decides.
+  Payload symbols, Modulation: None takes the waveform's, and 'unknown' tracks each frame until it ends. For wifi and
+  gr-ofdm each frame's header decides.
 
   Forgetting factor: the weight that the past keeps from one symbol to the next. Lower it for a channel that changes
   within a frame.

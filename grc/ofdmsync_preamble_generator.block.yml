@@ -7,9 +7,9 @@ parameters:
   - id: waveform
     label: Waveform
     dtype: raw
-    default: "'qpsk64'"
-    options: ["'qpsk64'", "'qpsk64-sdr'", "'wifi'"]
-    option_labels: [qpsk64, qpsk64-sdr, wifi]
+    default: "'qpsk64-sdr'"
+    options: ["'qpsk64'", "'qpsk64-sdr'", "'wifi'", "'gr-ofdm'"]
+    option_labels: [qpsk64, qpsk64-sdr, wifi, gr-ofdm]
   - id: frames
     label: Frames
     dtype: int
@@ -48,7 +48,7 @@ outputs:
     dtype: complex
 
 asserts:
-  - ${ not isinstance(waveform, str) or waveform in ('qpsk64', 'qpsk64-sdr', 'wifi') or '.' in waveform }
+  - ${ not isinstance(waveform, str) or waveform in ('qpsk64', 'qpsk64-sdr', 'wifi', 'gr-ofdm') or '.' in waveform }
   - ${ frames >= 0 }
   - ${ payload_symbols is None or 0 <= payload_symbols <= 100000 }
   - ${ gap >= 0 }
@@ -79,7 +79,7 @@ documentation: |-
   Output: the frames. Tags: tx_frame on a frame's first sample, and tx_start on the first sample after its first
   prefix.
 
-  Waveform: a preset, the path of a waveform file in quotes, or an ofdmsync.Waveform.
+  Waveform: a preset, the path of a waveform file in quotes, or the ID of an OFDM Waveform block.
 
   Frames: how many to send before the flowgraph ends. 0 is endless.
 

@@ -14,6 +14,7 @@ import savers
 import yaml
 from gnuradio import ofdmsync
 from harness import ROOT, SDR, execute, find, running, succeed, until
+from oracle import heard_by_crystal, sinc_resample
 
 EXAMPLES = sorted((ROOT / "examples").glob("*.grc"))
 DEFINITIONS = sorted((ROOT / "grc").glob("*.yml"))
@@ -83,10 +84,12 @@ def test_every_example_compiles(environment, tmp_path):
 def test_every_block_has_a_definition():
     classes = {name: getattr(ofdmsync, name) for name in ofdmsync.__all__}
     names = {name for name, each in classes.items() if isinstance(each, type) and hasattr(each, "general_work")}
-    assert {path.name for path in DEFINITIONS} == {f"ofdmsync_{name}.block.yml" for name in names}
+    assert {path.name for path in DEFINITIONS} == {f"ofdmsync_{name}.block.yml" for name in [*names, "waveform"]}
 
 
-@pytest.mark.parametrize("path", DEFINITIONS, ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "path", [path for path in DEFINITIONS if "_waveform" not in path.name], ids=lambda path: path.name
+)
 def test_a_definition_matches_its_block(path):
     definition = yaml.safe_load(path.read_text())
     block, templates = getattr(ofdmsync, definition["id"].removeprefix("ofdmsync_")), definition["templates"]
@@ -95,6 +98,44 @@ def test_a_definition_matches_its_block(path):
     assert definition["asserts"]
     for parameter in definition["parameters"]:
         assert parameter["label"].split(" (")[0].lower() in definition["documentation"].lower()
+
+
+@pytest.mark.parametrize(
+    ("parameters",),
+    [
+        ({"preset": "wifi", "payload_symbols": "8"},),
+        ({"source": "file", "path": str(ROOT / "examples/waveform.yaml")},),
+        ({"source": "own", "fft_len": "128", "pilot_polarity": "[1]"},),
+        ({"source": "ofdm_tx", "scramble_bits": "True"},),
+    ],
+)
+def test_one_waveform_block_serves_all_others(build, parameters):
+    out = succeed(sys.executable, build("loopback", waveform={"payload_symbols": "None"} | parameters)[0])
+    assert float(re.findall(r"\(cfo \. ([-\d.]+)", out.out)[-1]) == pytest.approx(0.212, abs=1e-3)
+    assert "payloads" in out.out and "give both the same" not in out.err
+
+
+def test_a_chain_of_blocks_with_their_defaults_works(environment, tmp_path):
+    document = yaml.safe_load((ROOT / "examples/loopback.grc").read_text())
+    for block in document["blocks"]:
+        block["parameters"] = (
+            {"frames": "30"}
+            if block["name"] == "generator"
+            else {}
+            if "ofdmsync" in block["id"]
+            else block["parameters"]
+        )
+    (tmp_path / "loopback.grc").write_text(yaml.safe_dump(document))
+    succeed(*GRCC, "-o", tmp_path, tmp_path / "loopback.grc", env=environment)
+    assert "payloads" in succeed(sys.executable, tmp_path / "loopback.py").out
+
+
+def test_release_1s_examples_run_as_before(environment, tmp_path):
+    succeed(*GRCC, "-o", tmp_path, *(ROOT / "tests/release1/examples").glob("*.grc"), env=environment)
+    assert len(list(tmp_path.glob("*.py"))) == 9
+    assert len(re.findall(r"packet_num\s+Value", succeed(sys.executable, tmp_path / "stock_ofdm_link.py").out)) == 50
+    out = succeed(sys.executable, tmp_path / "loopback.py").out
+    assert float(re.findall(r"sfo_ppm \. ([-\d.]+)", out)[-1]) == pytest.approx(112, abs=0.5)
 
 
 def test_grc_refuses_a_bad_parameter(build):
@@ -134,7 +175,9 @@ def test_tracking_constellation(watch):
 
 @pytest.mark.parametrize("name", ["file_player", "rtlsdr_receiver", "usrp_receiver"])
 def test_the_receivers_read_both_offsets(watch, air, tmp_path, request, name):
-    device = f'"driver=ofdmtest,timed=1,file={savers.raw(tmp_path / "capture.cf32", air, "<f4")}"'
+    kind = "n210" if name == "usrp_receiver" else "rtlsdr"  # an N210 runs at 100 MS/s over 97
+    air = sinc_resample(air, 1.024 * 0.97 - 1, 16) if kind == "n210" else air
+    device = f'"driver=ofdmtest,kind={kind},timed=1,file={savers.raw(tmp_path / "capture.cf32", air, "<f4")}"'
     options = {}
     if name != "file_player":
         options = {"prefix": request.getfixturevalue("isolated"), "more": request.getfixturevalue("soapy_module")}
@@ -143,12 +186,19 @@ def test_the_receivers_read_both_offsets(watch, air, tmp_path, request, name):
     assert last["cfo_hz"] == pytest.approx(27e3, abs=50) and last["sfo_ppm"] == pytest.approx(30, abs=0.5)
 
 
+def test_rtlsdr_calibrate(watch, stations, isolated, soapy_module, tmp_path):
+    samples = heard_by_crystal(np.tile(stations.samples("lte-clean.cs8"), 2), 1.92e6, 806e6, 33)
+    radio = {"dev_args": f'"driver=ofdmtest,kind=rtlsdr,file={savers.raw(tmp_path / "a.cf32", samples / 5, "<f4")}"'}
+    last = watch("rtlsdr_calibrate", "calibrator", 2, prefix=isolated, more=soapy_module, radio=radio)
+    assert last["ppm_correction"] == pytest.approx(33, abs=0.05)
+
+
 def test_the_transmitter_needs_a_frequency_and_then_sends(build, environment, isolated, soapy_module, tmp_path):
     sent = tmp_path / "sent.cf32"
-    script, _ = build("transmitter", radio={"dev_addr": f'"driver=ofdmtest,file={sent}"'})
+    script, _ = build("transmitter", radio={"dev_addr": f'"driver=ofdmtest,kind=n210,file={sent}"'})
     command, settings = (*isolated, sys.executable, script), soapy_module | environment
-    assert "no default frequency" in execute(*command, env=settings).err and not (sent.exists() and sent.stat().st_size)
+    assert "no default frequency" in execute(*command, env=settings).err and not sent.exists()
     with running(*command, "--freq", "915M", env=settings):
-        until(lambda: sent.exists() and sent.stat().st_size > 800_000)
-    samples = np.fromfile(sent, np.complex64, 100_000)
+        until(lambda: sent.exists() and sent.stat().st_size > 810_000)
+    samples = sinc_resample(np.fromfile(sent, np.complex64, 100_660), 1 / 1.024 / 0.97 - 1)
     assert len(find(samples, SDR)) == 100 and np.abs(samples).max() < 1

@@ -242,3 +242,18 @@ def test_indices_beyond_2_to_the_53_stay_exact(rng):
     results = tracker.process(samples, [Start(0, *frame[:3]) for frame in frames])
     assert [(result.start - first, result.evm_db < -40) for result in results] == [(start, True) for start in starts]
     assert Resampler(1.25).output_index(5 * first) == 4 * first
+
+
+def test_blocks_that_disagree_on_the_waveform_name_both(caplog):
+    def warnings(*chain):
+        caplog.clear()
+        through(*chain)
+        return [record.getMessage() for record in caplog.records]
+
+    (warning,) = warnings(ofdmsync.preamble_generator(frames=5), ofdmsync.joint_ml_sync(), ofdmsync.offset_tracker())
+    assert "offset_tracker has the waveform qpsk64-sdr, but joint_ml_sync before it has qpsk64" in warning
+    (warning,) = warnings(
+        ofdmsync.preamble_generator("wifi", 5), ofdmsync.channel_impairments(), ofdmsync.joint_ml_sync()
+    )
+    assert "qpsk64, but preamble_generator before it has wifi" in warning
+    assert not warnings(ofdmsync.preamble_generator(SDR, 5, 30), ofdmsync.joint_ml_sync(SDR), ofdmsync.offset_tracker())

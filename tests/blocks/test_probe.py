@@ -69,3 +69,15 @@ def test_estimate_stream_ends_with_a_finite_flowgraph(update_rate):
     top.connect(block, sink)
     run(top)
     assert sink.data()[-1] == 299 and (update_rate or list(sink.data()) == list(range(300)))
+
+
+def test_a_label_stays_text_in_a_spreadsheet(tmp_path):
+    from gnuradio.ofdmsync.dsp.estimators.scoring import Score
+    from gnuradio.ofdmsync.io.mse_table import write_table
+
+    write_table(tmp_path / "a.csv", {(-5.0, label): Score() for label in ("=1+1", "@x", "kim")})
+    assert [line.split(",")[:2] for line in (tmp_path / "a.csv").read_text().splitlines()[1:]] == [
+        ["-5", "'=1+1"],
+        ["-5", "'@x"],
+        ["-5", "kim"],
+    ]

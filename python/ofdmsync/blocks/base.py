@@ -14,7 +14,8 @@ import pmt
 from gnuradio import gr
 
 from ..dsp.receiver.records import Record
-from .messages import STREAM_END, from_message, symbol, to_message
+from .agreement import MESSAGE_KEY, Agreement
+from .messages import FRAME_START, STREAM_END, TX_FRAME, from_message, symbol, to_message
 
 log = logging.getLogger("ofdmsync")
 
@@ -54,6 +55,8 @@ class Block(gr.basic_block):
         self._listeners: list[Callable[[Record], None]] = []
         self._complaints = 0
         self._quiet = False
+        self._signature: Record = {}
+        self._agreement: Agreement | None = None
 
     def to_basic_block(self) -> Any:
         """Called by `connect`. The scheduler holds no reference to a Python block, and crashes if it is collected.
@@ -61,7 +64,7 @@ class Block(gr.basic_block):
         So the top block that connects this one keeps it. Inside a hierarchical block it is kept for good.
         """
         frame = inspect.currentframe()
-        for _ in range(4):
+        for _ in range(5):
             frame = frame.f_back if frame else None
             owner = frame.f_locals.get("self") if frame else None
             if isinstance(owner, gr.hier_block2 | gr.top_block):
@@ -93,7 +96,8 @@ class Block(gr.basic_block):
         """Send records in one burst, so that the receiver's thread is woken once."""
         name, gateway = symbol(port), self.gateway
         if records and not pmt.is_null(gateway.message_subscribers(name)):
-            for message in [to_message(record) for record in records]:
+            signed = (record if "reason" in record else record | self._signature for record in records)
+            for message in [to_message(record) for record in signed]:
                 gateway.message_port_pub(name, message)
         for listener in self._listeners:
             for record in records:
@@ -113,7 +117,10 @@ class Block(gr.basic_block):
             if self.gateway.nmsgs(symbol("estimates")) > _MOST_QUEUED:
                 raise ValueError("messages come faster than it can read them")
             with self._lock:
-                self._on_estimate(from_message(message))
+                record = from_message(message)
+                if self._agreement:
+                    self._agreement.check(record.get(MESSAGE_KEY))
+                self._on_estimate(record)
         except (ValueError, ArithmeticError) as error:
             self._complaints += 1
             if self._complaints <= 3:
@@ -195,12 +202,16 @@ class StreamBlock(Block):
         with self._lock:
             self._reset()
 
+    def _tags_in(self, count: int) -> list[Tag]:
+        found = self.gateway.get_tags_in_range(0, self._read, self._read + count)
+        return [Tag(tag.offset, _name(tag.key), tag.value, tag.srcid) for tag in found]
+
     def _refill(self, input_items: list[np.ndarray]) -> bool:
         """Process more input. A source overrides this, and returns False when it has no more."""
         samples = input_items[0][: self._intake]
-        found = self.gateway.get_tags_in_range(0, self._read, self._read + len(samples))
-        tags = [Tag(tag.offset, _name(tag.key), tag.value, tag.srcid) for tag in found]
-        tags.sort(key=lambda tag: tag.offset)
+        tags = sorted(self._tags_in(len(samples)), key=lambda tag: tag.offset)
+        if self._agreement:
+            self._agreement.check(next((tag.source for tag in tags if tag.name in (TX_FRAME, FRAME_START)), None))
         end = next((tag.offset for tag in tags if tag.name == STREAM_END), None)
         if end is not None:
             samples = samples[: end + 1 - self._read]

@@ -11,6 +11,7 @@ from ..dsp import checks
 from ..dsp.channel.impairments import Channel, exponential_profile
 from ..dsp.signals.waveform import Waveform
 from ..io.waveform_file import find_waveform
+from .agreement import Agreement, size_of
 from .base import Tag
 from .messages import TRUTH_TAGS, TX_FRAME, TX_START
 from .resampling import ResamplingBlock
@@ -52,6 +53,7 @@ class channel_impairments(ResamplingBlock):
     ) -> None:
         super().__init__()
         self._waveform = find_waveform(waveform)
+        self._agreement = Agreement(self, self._waveform, size_of)
         self._fading = checks.choice("fading", fading, FADING)
         self._taps = checks.taps("taps", taps)
         self._profile = checks.profile(profile)

@@ -5,6 +5,7 @@ from ..dsp.receiver.readings import Readings
 from ..dsp.receiver.records import Record
 from ..dsp.signals.waveform import Waveform
 from ..io.waveform_file import find_waveform
+from .agreement import MESSAGE_KEY, Agreement, sign, spacing_of
 from .base import Block
 from .messages import symbol
 
@@ -30,7 +31,9 @@ class clock_estimator(Block):
         center_freq: float | None = None,
     ) -> None:
         super().__init__(None, None)
-        self._readings = Readings(find_waveform(waveform), samp_rate, frame_period, center_freq)
+        waveform = find_waveform(waveform)
+        self._readings = Readings(waveform, samp_rate, frame_period, center_freq)
+        self._signature, self._agreement = {MESSAGE_KEY: sign(self, waveform)}, Agreement(self, waveform, spacing_of)
         self._accept_estimates()
         self.message_port_register_out(symbol("estimates"))
 

@@ -5,14 +5,13 @@ import pmt
 
 from ..dsp import checks
 from ..dsp.detection.synchroniser import Frame, Synchroniser
-from ..dsp.estimators.grid_search import REFINEMENTS
+from ..dsp.receiver.stages import SyncStage
 from ..dsp.signals.waveform import Waveform
 from ..io.waveform_file import find_waveform
+from .agreement import MESSAGE_KEY, Agreement, preamble_of, sign
 from .base import StreamBlock, Tag, collect_once
 from .messages import ESTIMATE_TAGS, symbol
-from .radio_tags import RadioTags
-
-_KEYS = ("frame", *Frame._fields)
+from .radio_tags import note_radio_tags
 
 
 class joint_ml_sync(StreamBlock):
@@ -45,8 +44,8 @@ class joint_ml_sync(StreamBlock):
         if not isinstance(self._tag_key, str):
             raise ValueError(f"tag_key must be a string, not {tag_key!r}")
         self._synchroniser = Synchroniser(waveform, method, max_cfo, taps, search=not tag_key)
-        self._radio = RadioTags(waveform.fft_len, checks.optional_positive("samp_rate", samp_rate))
-        self._frames = self._shift = 0
+        self._stage, self._shift = SyncStage(waveform, samp_rate, self._synchroniser), 0
+        self._signature, self._agreement = {MESSAGE_KEY: sign(self, waveform)}, Agreement(self, waveform, preamble_of)
         self.message_port_register_out(symbol("estimates"))
         self._synchroniser.prepare()
         collect_once(joint_ml_sync)
@@ -61,22 +60,22 @@ class joint_ml_sync(StreamBlock):
 
     def set_samp_rate(self, samp_rate: float | None) -> None:
         with self._lock:
-            self._radio.timebase.samp_rate = checks.optional_positive("samp_rate", samp_rate)
+            self._stage.timebase.samp_rate = checks.optional_positive("samp_rate", samp_rate)
 
     def gaps(self) -> int:
         """Return how often the `rx_time` tags have shown that samples were lost."""
-        return self._radio.timebase.gaps
+        return self._stage.timebase.gaps
 
     def _reset(self) -> None:
         self._synchroniser.reset(self._read)
-        self._radio.restart()
+        self._stage.timebase.restart()
         self._shift = self._emitted - self._read
 
     def _process(self, samples: np.ndarray, tags: list[Tag]) -> None:
         for tag in tags:
             if tag.name not in ESTIMATE_TAGS:
                 self._tag(tag.offset + self._shift, *tag[1:])
-        self._radio.add(tags)
+        note_radio_tags(tags, self._stage.timebase)
         starts = sorted({tag.offset for tag in tags if tag.name == self._tag_key})
         self._report(self._synchroniser.process(samples, starts))
 
@@ -85,18 +84,13 @@ class joint_ml_sync(StreamBlock):
 
     def _report(self, frames: list[Frame]) -> None:
         """Publish frames, then release the samples on which no later frame can start."""
-        records, add_tag = [], self.gateway.add_item_tag
+        records, add_tag = self._stage.records(frames), self.gateway.add_item_tag
         number_key, cfo_key, sfo_key = map(symbol, ESTIMATE_TAGS)
-        for frame in frames:
+        signature = pmt.from_long(self._signature[MESSAGE_KEY])
+        for frame, record in zip(frames, records):
             place = frame.start + self._shift
-            add_tag(0, place, number_key, pmt.from_long(self._frames))
+            add_tag(0, place, number_key, pmt.from_long(record["frame"]), signature)
             add_tag(0, place, cfo_key, pmt.from_double(frame.cfo))
             add_tag(0, place, sfo_key, pmt.from_double(frame.sfo))
-            record = dict(zip(_KEYS, (self._frames, *frame)))
-            if self._synchroniser.method in REFINEMENTS:
-                record["sfo_biased"] = True
-            records.append(self._radio.describe(record))
-            self._frames += 1
         self._publish("estimates", *records)
-        self._radio.advance(self._synchroniser.settled - 1)
         self._emit(self._synchroniser.released)  # a view, which is sent before more input is taken

@@ -45,8 +45,15 @@ def to_message(record: Record) -> Any:
     parts[1::2] = compress(record.values(), plain)
     message = pmt.deserialize_str(packer.pack(*parts))
     for key in others:
-        message = pmt.dcons(pmt.cons(symbol(key), _to_pmt(record[key])), message)
+        value = record[key]
+        pair = _constant(key, value) if type(value) in (str, bool) else pmt.cons(symbol(key), _to_pmt(value))
+        message = pmt.dcons(pair, message)
     return message
+
+
+@lru_cache(maxsize=256)
+def _constant(key: str, value: str | bool) -> Any:
+    return pmt.cons(symbol(key), pmt.to_pmt(value))
 
 
 def _to_pmt(value: Any) -> Any:
@@ -77,9 +84,10 @@ def _from_pmt(value: Any) -> Any:
 
 def tag_number(value: Any) -> float:
     """Return a tag's value as a float, or NaN if it is no real number."""
-    if pmt.is_real(value) or pmt.is_integer(value):
+    try:
         return pmt.to_double(value)
-    return float(pmt.to_uint64(value)) if pmt.is_uint64(value) else math.nan
+    except ValueError:
+        return float(pmt.to_uint64(value)) if pmt.is_uint64(value) else math.nan
 
 
 def tag_groups(tags: Iterable[Any], keys: tuple[str, ...]) -> list[tuple[int, list[float]]]:

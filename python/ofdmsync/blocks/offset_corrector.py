@@ -5,16 +5,14 @@ from collections import deque
 import numpy as np
 
 from ..dsp import checks
-from ..dsp.channel.corrector import Corrector
+from ..dsp.channel.corrector import MAX_CFO_STD, MAX_SFO_STD, Corrector
 from ..dsp.receiver.records import Record, number_in
 from ..dsp.signals.waveform import Waveform
 from ..io.waveform_file import find_waveform
+from .agreement import Agreement, size_of
 from .base import Tag
 from .messages import FRAME_START
 from .resampling import ResamplingBlock
-
-MAX_CFO_STD = 0.02  # subcarriers: an error this large leaks -29 dB between carriers
-MAX_SFO_STD = 5e-6  # good crystals differ by no more, so a looser estimate may do harm
 
 
 class offset_corrector(ResamplingBlock):
@@ -38,7 +36,8 @@ class offset_corrector(ResamplingBlock):
         max_sfo_std: float = MAX_SFO_STD,
     ) -> None:
         super().__init__()
-        self._fft_len = find_waveform(waveform).fft_len
+        waveform = find_waveform(waveform)
+        self._fft_len, self._agreement = waveform.fft_len, Agreement(self, waveform, size_of)
         self._limits = {
             "cfo": checks.number("max_cfo_std", max_cfo_std, 0),
             "sfo": checks.number("max_sfo_std", max_sfo_std, 0),
@@ -77,6 +76,12 @@ class offset_corrector(ResamplingBlock):
     def _on_estimate(self, record: Record) -> None:
         if record.get("primary") is False:
             return
+        if "cfo" not in record and "cfo_hz" in record and "samp_rate" in record:  # a station has other subcarriers
+            spacing = number_in(record, "samp_rate", low=1) / self._fft_len * (1 + number_in(record, "sfo", 0.0))
+            record |= {
+                "cfo": number_in(record, "cfo_hz") / spacing,
+                "cfo_std": number_in(record, "cfo_hz_std", 0.0) / spacing,
+            }
         values = {
             key: number_in(record, key)
             for key, limit in self._limits.items()

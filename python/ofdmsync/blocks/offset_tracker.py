@@ -1,21 +1,23 @@
 """The `offset_tracker` block."""
 
-import math
+from typing import Any
 
 import numpy as np
 import pmt
 
 from ..dsp import checks
-from ..dsp.receiver.records import Record
+from ..dsp.receiver.stages import TrackStage
 from ..dsp.sample_buffer import NO_SAMPLES
 from ..dsp.signals.waveform import Waveform
 from ..dsp.tracking.tracker import DEFAULT_FORGETTING, Lost, Start, Tracked, Tracker
 from ..io.waveform_file import find_waveform
+from .agreement import MESSAGE_KEY, Agreement, preamble_of, sign
 from .base import StreamBlock, Tag, collect_once
-from .messages import ESTIMATE_TAGS, FRAME_START, symbol, tag_groups
-from .radio_tags import RadioTags
+from .messages import ESTIMATE_TAGS, FRAME_START, STREAM_END, symbol, tag_number
+from .radio_tags import RADIO_TAGS, note_radio_tags
 
 _OUTPUTS = ("tracked", "untracked")
+_LARGEST_NUMBER = 2.0**62
 
 
 class offset_tracker(StreamBlock):
@@ -26,7 +28,8 @@ class offset_tracker(StreamBlock):
 
     Args:
         waveform: a preset's name, a Waveform, or a waveform file.
-        payload_symbols, modulation: None takes the waveform's. For `wifi` each frame's SIGNAL field decides.
+        payload_symbols, modulation: None takes the waveform's, and "unknown" tracks each frame until it ends. For
+            `wifi` and `gr-ofdm` each frame's header decides.
         forgetting: the weight that the past keeps from one symbol to the next, from 0.8 to 1.
         samp_rate: gives `cfo_hz`. An `rx_rate` tag overrides it.
         output: `untracked` gives the symbols as the preamble's CFO and channel alone leave them, for comparison.
@@ -35,7 +38,7 @@ class offset_tracker(StreamBlock):
     def __init__(
         self,
         waveform: Waveform | str = "qpsk64-sdr",
-        payload_symbols: int | None = None,
+        payload_symbols: int | str | None = None,
         modulation: str | None = None,
         forgetting: float = DEFAULT_FORGETTING,
         samp_rate: float | None = None,
@@ -44,7 +47,8 @@ class offset_tracker(StreamBlock):
         super().__init__()
         waveform = find_waveform(waveform).with_payload(payload_symbols, modulation)
         self._tracker = Tracker(waveform, forgetting, checks.choice("output", output, _OUTPUTS) == "untracked")
-        self._radio = RadioTags(waveform.fft_len, checks.optional_positive("samp_rate", samp_rate))
+        self._stage = TrackStage(waveform, samp_rate, self._tracker)
+        self._signature, self._agreement = {MESSAGE_KEY: sign(self, waveform)}, Agreement(self, waveform, preamble_of)
         self.message_port_register_out(symbol("estimates"))
         self._tracker.prepare()
         collect_once(offset_tracker)
@@ -55,17 +59,30 @@ class offset_tracker(StreamBlock):
 
     def set_samp_rate(self, samp_rate: float | None) -> None:
         with self._lock:
-            self._radio.timebase.samp_rate = checks.optional_positive("samp_rate", samp_rate)
+            self._stage.timebase.samp_rate = checks.optional_positive("samp_rate", samp_rate)
 
     def _reset(self) -> None:
         self._tracker.reset(self._read)
-        self._radio.restart()
+        self._stage.timebase.restart()
+
+    def _tags_named(self, name: str, count: int) -> list[Any]:
+        return self.gateway.get_tags_in_range(0, self._read, self._read + count, symbol(name))
+
+    def _tags_in(self, count: int) -> list[Tag]:
+        """Leave out the frames' tags but one. `_process` fetches them by key, which takes a third of the time."""
+        found = [(name, tag) for name in (*RADIO_TAGS, STREAM_END) for tag in self._tags_named(name, count)]
+        found += [(FRAME_START, tag) for tag in self._tags_named(FRAME_START, min(count, 1 << 14))[:1]]
+        return [Tag(tag.offset, name, tag.value, tag.srcid) for name, tag in found]
 
     def _process(self, samples: np.ndarray, tags: list[Tag]) -> None:
-        self._radio.add(tags)
+        note_radio_tags(tags, self._stage.timebase)
+        numbers, cfos, sfos = (
+            {tag.offset: tag_number(tag.value) for tag in self._tags_named(name, len(samples))}
+            for name in ESTIMATE_TAGS
+        )
         starts = [
-            Start(int(number) if abs(number) < math.ldexp(1, 62) else -1, offset, cfo, sfo)
-            for offset, (number, cfo, sfo) in tag_groups(tags, ESTIMATE_TAGS)
+            Start(int(numbers[at]) if abs(numbers[at]) < _LARGEST_NUMBER else -1, at, cfos[at], sfos[at])
+            for at in sorted(numbers.keys() & cfos.keys() & sfos.keys())
         ]
         self._report(self._tracker.process(samples, starts))
 
@@ -73,16 +90,14 @@ class offset_tracker(StreamBlock):
         self._report(self._tracker.process(NO_SAMPLES, final=True))
 
     def _report(self, results: list[Tracked | Lost]) -> None:
-        records = []
+        add_tag, number_key, length_key = self.gateway.add_item_tag, symbol(FRAME_START), symbol("packet_len")
+        place, payloads = self._emitted, []
         for result in results:
-            record: Record = {**result._asdict(), "locked": isinstance(result, Tracked)}
             if isinstance(result, Tracked):
-                del record["history"], record["untracked"]
-                record["symbols"] = len(result.symbols)
-                self._radio.describe(record)
-                self._tag(self._emitted, FRAME_START, pmt.from_long(result.frame))
-                self._tag(self._emitted, "packet_len", pmt.from_long(result.symbols.size))
-                self._emit((result.symbols if result.untracked is None else result.untracked).ravel())
-            records.append(record)
-        self._publish("estimates", *records)
-        self._radio.advance(self._tracker.settled - 1)
+                add_tag(0, place, number_key, pmt.from_long(result.frame))
+                add_tag(0, place, length_key, pmt.from_long(result.symbols.size))
+                payloads.append(result.symbols if result.untracked is None else result.untracked)
+                place += result.symbols.size
+        if payloads:
+            self._emit(np.concatenate(payloads, axis=None))
+        self._publish("estimates", *self._stage.records(results))

@@ -9,6 +9,7 @@ from ..dsp import checks
 from ..dsp.signals.frames import FrameMaker
 from ..dsp.signals.waveform import Waveform
 from ..io.waveform_file import find_waveform
+from .agreement import sign
 from .base import CHUNK, StreamBlock
 from .messages import STREAM_END, TX_FRAME, TX_START
 
@@ -42,6 +43,7 @@ class preamble_generator(StreamBlock):
         super().__init__(inputs=0)
         self._waveform = find_waveform(waveform).with_payload(payload_symbols, modulation)
         self._frames = 0 if frames is None else checks.integer("frames", frames, 0)
+        self._source = pmt.from_long(sign(self, self._waveform))
         self._seed = checks.integer("seed", seed, 0)
         self._length_tag_key = str(length_tag_key)
         self.set_gap(gap)
@@ -66,7 +68,7 @@ class preamble_generator(StreamBlock):
         while self._number < self._frames or not self._frames:
             maker.gap, amplitude, number = self._gap, self._amplitude, self._number
             self._number += 1
-            self._tag(self._emitted, TX_FRAME, pmt.from_long(number))
+            self._tag(self._emitted, TX_FRAME, pmt.from_long(number), self._source)
             self._tag(self._emitted + maker.start, TX_START, pmt.from_long(number))
             if self._length_tag_key:
                 self._tag(self._emitted, self._length_tag_key, pmt.from_long(maker.period))

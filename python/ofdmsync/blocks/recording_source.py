@@ -18,9 +18,6 @@ class recording_source(StreamBlock):
         self._last = np.zeros(0, np.complex64)
         self._ended = False
 
-    def samples_read(self) -> int:
-        return self._emitted
-
     def _refill(self, input_items: list[np.ndarray]) -> bool:
         if self._ended:
             return False

@@ -9,13 +9,16 @@ from gnuradio import blocks, gr
 
 from ..blocks.base import Tag
 from ..blocks.messages import RX_FREQ, RX_TIME
-from ..blocks.radio_tags import RadioTags
+from ..blocks.radio_tags import note_radio_tags
 from ..blocks.sample_sink import sample_sink
+from ..dsp.clock.timebase import Timebase
 from ..dsp.receiver.records import Record
+from ..dsp.receiver.settings import Settings
 from ..io.radios.drivers import Radio
 from ..io.recordings.recording import Capture
 from ..io.recordings.writer import Writer
-from .receiver import Receiver, Settings
+from .receiver import Receiver
+from .runner import run_program
 
 _NEAR_FULL_SCALE = 0.98
 _KEPT_PIECES = 32
@@ -38,52 +41,51 @@ class Live(Receiver):
         self.samples = self.inspected = self.clipped = 0
         self.heard_at = time.monotonic()
         self.recent: deque[np.ndarray] = deque(maxlen=_KEPT_PIECES)
-        self._tags = RadioTags(settings.waveform.fft_len, radio.samp_rate)
-        self._tags.timebase.center_freq = radio.center_freq
+        self._timebase = Timebase(radio.samp_rate / radio.crystal)  # as the radio's own tags count
+        self._timebase.center_freq = radio.center_freq and radio.center_freq / radio.crystal
         self._noted: tuple | None = None
         chain = [radio.block] + ([blocks.head(gr.sizeof_gr_complex, self.wanted)] if self.wanted else [])
-        self.attach(*chain)
+        self.attach(*chain, crystal=radio.crystal)
         self.connect(chain[-1], sample_sink(self._watch))
 
     @property
     def overflows(self) -> int:
-        return self._tags.timebase.gaps
+        return self._timebase.gaps
 
     def close(self) -> None:
         self.radio.close()
 
     def _watch(self, samples: np.ndarray, tags: list[Tag]) -> None:
-        self._tags.add(tags)
+        note_radio_tags(tags, self._timebase)
         for index in sorted({self.samples, *(tag.offset for tag in tags if tag.name in (RX_TIME, RX_FREQ))}):
-            self._tags.advance(index)
+            self._timebase.advance(index)
             self._note_capture(index)
-        self._tags.advance(self.samples + len(samples) - 1)
+        self._timebase.advance(self.samples + len(samples) - 1)
         if self._writer:
             self._writer.write(samples)
-        if not self.frames:
+        if not self.ledger.frames:
             self.recent.append(samples.copy())
-        if self.radio.full_scale:
+        if self.radio.controls:
             values = samples[::7].copy().view(np.float32)  # a sample of them is enough
-            self.clipped += int(np.count_nonzero(np.abs(values) > _NEAR_FULL_SCALE * self.radio.full_scale))
+            self.clipped += int(np.count_nonzero(np.abs(values) > _NEAR_FULL_SCALE))
             self.inspected += len(values)
         self.samples += len(samples)
         self.heard_at = time.monotonic()
 
     def _note_capture(self, index: int) -> None:
         """Begin a SigMF capture at the start, at a retune and after lost samples."""
-        timebase = self._tags.timebase
+        timebase = self._timebase
         if self._writer and self._writer.metadata and self._noted != (timebase.center_freq, timebase.gaps):
             stamp = timebase.time(index)
             if self._noted is None:
-                self._epoch = (
-                    0.0 if (stamp or 0) > 1e9 else time.time() - (stamp or 0)
-                )  # most radios count from power-up
+                # Most radios count from power-up.
+                self._epoch = 0.0 if (stamp or 0) > 1e9 else time.time() - (stamp or 0)
             self._noted = timebase.center_freq, timebase.gaps
             when = self._epoch + (index / self.radio.samp_rate if stamp is None else stamp)
-            self._writer.metadata.add_capture(Capture(index, timebase.center_freq, when))
+            self._writer.metadata.add_capture(
+                Capture(index, timebase.center_freq and timebase.center_freq * self.radio.crystal, when)
+            )
 
 
 if __name__ == "__main__":
-    from ..cli.main import run
-
-    run("live")
+    run_program("live")

@@ -1,6 +1,8 @@
 """Run a flowgraph so that an error or a signal ends it at once."""
 
+import runpy
 import signal
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -17,15 +19,25 @@ _STOP_SECONDS = 2.0
 
 @contextmanager
 def _deferred_signals() -> Iterator[list[int]]:
-    """Note Ctrl-C and SIGTERM in a list, so that they cannot cut a file short."""
+    """Note Ctrl-C, SIGTERM and a hang-up in a list, so that they cannot cut a file short."""
     caught: list[int] = []
-    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-    previous = {number: signal.signal(number, lambda number, _: caught.append(number)) for number in numbers}
+    numbers = [signal.SIGINT, signal.SIGTERM, signal.SIGHUP] * (threading.current_thread() is threading.main_thread())
+    previous = {
+        number: signal.signal(number, lambda number, _: caught.append(number))
+        for number in numbers
+        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN
+    }
     try:
         yield caught
     finally:
         for number, handler in previous.items():
             signal.signal(number, handler)
+
+
+def run_program(*command: str) -> None:
+    """Hand `python -m` on a flowgraph over to the command that runs it."""
+    sys.argv[1:1] = command
+    runpy.run_module(__name__.rsplit(".", 2)[0], run_name="__main__")
 
 
 class Flowgraph(gr.top_block):
@@ -53,10 +65,8 @@ class Flowgraph(gr.top_block):
         ours: set[Block] = vars(self).get("_ofdmsync_blocks", set())
         for block in ours:
             block._quiet = True
-        waiter = threading.Thread(target=gr.top_block_wait_unlocked, args=(self._impl,), daemon=True)
         with _deferred_signals() as caught:
-            self.start()
-            waiter.start()
+            waiter = self._launch()
             try:
                 while waiter.is_alive() and not caught and not any(block.error for block in ours):
                     if self._listening.acquire(timeout=0.1):
@@ -73,6 +83,13 @@ class Flowgraph(gr.top_block):
                 raise block.error
         if caught:
             raise KeyboardInterrupt
+
+    def _launch(self, *most_items: int) -> threading.Thread:
+        """Start, and return a thread that lives until the flowgraph has ended."""
+        waiter = threading.Thread(target=gr.top_block_wait_unlocked, args=(self._impl,), daemon=True)
+        self.start(*most_items)
+        waiter.start()
+        return waiter
 
     def _halt(self, waiter: threading.Thread) -> None:
         """A driver or a pipe may keep its block waiting. Such a thread is left behind rather than waited for."""

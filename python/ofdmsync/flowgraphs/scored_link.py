@@ -8,7 +8,7 @@ from ..blocks.mse_probe import mse_probe
 from ..blocks.preamble_generator import preamble_generator
 from ..dsp.estimators.scoring import Score
 from ..dsp.signals.waveform import Waveform
-from .runner import Flowgraph
+from .runner import Flowgraph, run_program
 
 
 def score_link(
@@ -35,6 +35,4 @@ def score_link(
 
 
 if __name__ == "__main__":
-    from ..cli.main import run
-
-    run("study", "--engine", "flowgraph")
+    run_program("study", "--engine", "flowgraph")

@@ -3,26 +3,27 @@
 from gnuradio import blocks, gr
 
 from ..blocks.preamble_generator import preamble_generator
+from ..blocks.rate_converter import rate_converter
 from ..dsp.signals.frames import peak_bound
 from ..dsp.signals.waveform import Waveform
 from ..io.radios.drivers import Radio
-from .runner import Flowgraph
+from .runner import Flowgraph, run_program
 
 _HEADROOM = 0.98
 
 
 class Transmitter(Flowgraph):
-    """Sends frames at an amplitude that no payload can clip."""
+    """Sends frames at `rate`, whatever the radio's own, and at an amplitude that no payload can clip."""
 
-    def __init__(self, radio: Radio, waveform: Waveform, frames: int, gap: int) -> None:
+    def __init__(self, radio: Radio, waveform: Waveform, rate: float, frames: int, gap: int) -> None:
         super().__init__()
         self.amplitude = _HEADROOM / peak_bound(waveform)
         self.generator = preamble_generator(waveform, frames, gap=gap, amplitude=self.amplitude)
-        pace = [] if radio.paced else [blocks.throttle(gr.sizeof_gr_complex, radio.samp_rate)]
-        self.connect(self.generator, *pace, radio.block)
+        chain = [rate_converter(rate, rate / radio.samp_rate)] if abs(radio.samp_rate / rate - 1) > 1e-12 else []
+        if not radio.controls:  # no device sets the pace
+            chain.append(blocks.throttle(gr.sizeof_gr_complex, radio.samp_rate))
+        self.connect(self.generator, *chain, radio.block)
 
 
 if __name__ == "__main__":
-    from ..cli.main import run
-
-    run("transmit")
+    run_program("transmit")

@@ -1,0 +1,38 @@
+"""The `air_rate` block."""
+
+from collections.abc import Callable
+from typing import Any
+
+from ..dsp import checks
+from ..io.radios.controls import Controls
+from .rate_converter import rate_converter
+
+
+class air_rate(rate_converter):
+    """Makes a radio work at the rate on the air, whatever rates it has.
+
+    When it is connected, it sets the radio to a rate that the device can make. Then it resamples from or to that rate.
+
+    Args:
+        radio: a function that returns the UHD, Soapy or osmocom block. GRC may make that block after this one.
+        samp_rate: the rate on the air, which both ends of the link share.
+        transmit: whether the radio comes after this block.
+    """
+
+    def __init__(self, radio: Callable[[], Any], samp_rate: float, transmit: bool = False) -> None:
+        self._samp_rate = checks.number("samp_rate", samp_rate, 1)
+        if not callable(radio):
+            raise ValueError("radio must be a function that returns the radio's block, such as lambda: source")
+        super().__init__(samp_rate, 1.0)
+        self._radio, self._transmit, self._device_rate = radio, transmit, 0.0
+
+    def device_rate(self) -> float:
+        """Return the rate that the radio was set to, or 0 before this block is connected."""
+        return self._device_rate
+
+    def to_basic_block(self) -> Any:
+        if not self._device_rate:
+            self._device_rate = Controls(self._radio()).set_rate(self._samp_rate)
+            self._step = (self._device_rate / self._samp_rate) ** (-1 if self._transmit else 1)
+            self._reset()
+        return super().to_basic_block()

@@ -1,0 +1,71 @@
+"""The `offset_panel` block."""
+
+import contextlib
+from collections import deque
+from typing import Any
+
+import numpy as np
+
+from ..dsp import checks
+from ..dsp.receiver.records import Record
+from ..io.errors import require
+from .base import Block
+from .messages import from_message
+
+_KEPT, _READ = 2048, 8  # messages between two updates of the screen
+_POINTS = 600
+
+
+class offset_panel(Block):
+    """Shows the messages of any of our blocks as a bench instrument does: readings, state and history.
+
+    It reads a few of the latest messages ten times a second, so their rate does not matter. Make it in the Qt thread,
+    and put `qwidget()` in a layout.
+
+    Args:
+        title: shown beside the state.
+        span: the seconds of history.
+        constellation: adds a stream input for `offset_tracker`'s symbols, whose plot empties when they stop.
+    """
+
+    def __init__(self, title: str = "", span: float = 60.0, constellation: bool = False) -> None:
+        super().__init__([np.complex64] if constellation else None, None)
+        span = checks.number("span", span, 1, 86_400)
+        widgets = require("PyQt5.QtWidgets", "offset_panel", "install python3-pyqt5")
+        require("pyqtgraph", "offset_panel", "install python3-pyqtgraph, or `pip install pyqtgraph`")
+        if widgets.QApplication.instance() is None:
+            raise ValueError("offset_panel needs a QApplication: in GRC, set Generate Options to QT GUI")
+        from ..panel.widget import PanelWidget
+
+        self._unread: deque[Any] = deque(maxlen=_KEPT)
+        self._symbols = np.zeros(0, np.complex64)
+        self._accept_estimates()
+        self._widget = PanelWidget(str(title), span, self._fetch, self._take_symbols if constellation else None)
+
+    def qwidget(self) -> Any:
+        return self._widget
+
+    def start(self) -> bool:
+        self._widget.restart()
+        return True
+
+    def _handle_estimate(self, message: Any) -> None:
+        self._unread.append(message)
+
+    def _fetch(self) -> list[Record]:
+        """Read messages from all over the queue: several senders' come in bursts."""
+        messages, records = [self._unread.popleft() for _ in range(len(self._unread))], []
+        for message in messages[:: -(1 + len(messages) // _READ | 1)]:  # an odd step meets both of two that alternate
+            with contextlib.suppress(ValueError):
+                records.append(from_message(message))
+        return records[::-1]
+
+    def _take_symbols(self) -> np.ndarray:
+        symbols, self._symbols = self._symbols, self._symbols[:0]
+        return symbols
+
+    def _work(self, input_items: list[np.ndarray], output_items: list[np.ndarray]) -> int:
+        if len(self._symbols) < _POINTS:
+            self._symbols = np.concatenate([self._symbols, input_items[0][: _POINTS - len(self._symbols)]])
+        self.gateway.consume(0, len(input_items[0]))
+        return 0

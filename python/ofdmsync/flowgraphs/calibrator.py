@@ -1,0 +1,75 @@
+"""Radio → a queue, from which the calibrator reads as it retunes. As a program, this is `calibrate`."""
+
+import queue
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+
+import numpy as np
+from gnuradio import blocks
+
+from ..blocks.base import Tag
+from ..blocks.sample_sink import sample_sink
+from ..io.radios.drivers import Radio
+from .runner import Flowgraph, run_program
+
+_PIECE = 4096  # at most, so that little of the old frequency is under way after a retune
+_QUEUED_SECONDS = 4.0  # that a search may take before the radio has to wait
+
+
+class Tap(Flowgraph):
+    """While no samples come, `on_wait` gets when the last did, and their count. `ended` is raised at the end."""
+
+    def __init__(self, radio: Radio, swap_iq: bool, on_wait: Callable[[float, int], None], ended: Exception) -> None:
+        super().__init__()
+        self._radio, self._on_wait, self._ended, self.samp_rate = radio, on_wait, ended, radio.samp_rate
+        self._queue: queue.Queue[np.ndarray] = queue.Queue(max(64, round(_QUEUED_SECONDS * radio.samp_rate / _PIECE)))
+        self._rest, self._count = np.zeros(0, np.complex64), 0
+        self._closed = threading.Event()
+        self.connect(radio.block, *[blocks.conjugate_cc()] * swap_iq, sample_sink(self._put))
+
+    def _put(self, samples: np.ndarray, tags: list[Tag]) -> None:
+        while not self._closed.is_set():
+            with suppress(queue.Full):
+                return self._queue.put(samples.copy(), timeout=0.1)
+
+    def close(self) -> None:
+        self._closed.set()
+        self._radio.close()
+
+    @contextmanager
+    def running(self) -> Iterator["Tap"]:
+        self._waiter = self._launch(_PIECE)
+        try:
+            yield self
+        finally:
+            self._halt(self._waiter)
+
+    def _next(self) -> np.ndarray:
+        began = time.monotonic()
+        while True:
+            with suppress(queue.Empty):
+                return self._queue.get(timeout=0.1)
+            if not self._waiter.is_alive():
+                raise self._ended
+            self._on_wait(began, self._count)
+
+    def read(self, seconds: float) -> np.ndarray:
+        wanted, pieces, held = round(seconds * self.samp_rate), [self._rest], len(self._rest)
+        while held < wanted:
+            pieces.append(self._next())
+            held, self._count = held + len(pieces[-1]), self._count + len(pieces[-1])
+        samples, self._rest = np.split(np.concatenate(pieces), [wanted])
+        return samples
+
+    def tune(self, frequency: float, settle: float) -> float:
+        tuned = self._radio.tune(frequency)
+        for _ in range(self._queue.qsize()):
+            self._queue.get()
+        self.read(settle)
+        return tuned
+
+
+if __name__ == "__main__":
+    run_program("calibrate")
