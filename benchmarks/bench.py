@@ -15,7 +15,7 @@ import signals
 RACES = [
     ("joint_ml_sync on noise", "sync", "stock_sync", "noise", 3.0),
     ("joint_ml_sync on a busy channel", "sync", "stock_sync", "busy", 2.0),
-    ("joint_ml_sync and offset_tracker", "tracker", "stock_sync", "busy", 0.5),
+    ("joint_ml_sync and offset_tracker", "tracker", "stock_sync", "busy", 1.2),
     ("channel_impairments", "channel", "stock_channel", "noise", 1.0),
     ("estimate, against two FFTs a frame", "estimate", "fft", "noise", 0.2),
 ]
@@ -43,6 +43,14 @@ def race(title: str, ours: tuple[str, Path], peer: tuple[str, Path], target: flo
         f" {both('rate', '.0f'):>10} {both('cpu', '.2f'):>12} {both('peak_mb', '.0f'):>10}",
         flush=True,
     )
+
+
+def calibration(path: Path, runs: int) -> None:
+    """The peer here is the signal's own duration."""
+    results = [run_job("calibrate", path, 0) for _ in range(runs)]
+    first, later = (statistics.median(each[key] for each in results) for key in ("first", "later"))
+    print(f"\ncalibrate: the first second of LTE, search included, at {1 / first:.1f} times real time (target 1)")
+    print(f"           following its cells at {1 / later:.1f} times real time (target 10)", flush=True)
 
 
 def scaling(path: Path, samples: int) -> None:
@@ -73,7 +81,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="gr-ofdmsync bench", description=__doc__)
     parser.add_argument("--samples", type=float, default=4e7, help="in each run (default 4e7)")
     parser.add_argument("--runs", type=int, default=5, help="of each side (default 5)")
-    parser.add_argument("--only", choices=("races", "streams", "scaling"), help="run one part")
+    parser.add_argument("--only", choices=("races", "streams", "calibration", "panel", "scaling"), help="run one part")
     parser.add_argument("--long", action="store_true", help="add 10^9 samples, indices past 2^32, and a 4 GB file")
     options = parser.parse_args()
     samples = int(options.samples)
@@ -88,6 +96,11 @@ def main() -> None:
             print("joint_ml_sync on streams with no frame, against itself on noise")
             for signal in signals.HOSTILE:
                 race(f"  {signal}", ("sync", paths[signal]), ("sync", paths["noise"]), 0.5, samples, options.runs)
+        if options.only in (None, "panel"):
+            print("joint_ml_sync with offset_panel, against itself with a stock block on its messages")
+            race("  a busy channel", ("panel", paths["busy"]), ("sync", paths["busy"]), 0.9, samples, options.runs)
+        if options.only in (None, "calibration"):
+            calibration(paths["lte"], options.runs)
         if options.only in (None, "scaling"):
             scaling(paths["busy"], 10**9 if options.long else samples)
         if options.long:

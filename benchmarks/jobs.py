@@ -122,12 +122,43 @@ def analyze(path: str, samples: int) -> dict[str, float]:
     return timed(work, samples)
 
 
+def calibrate(path: str, samples: int) -> dict[str, float]:
+    """Return the seconds that a second of signal takes: the first one, and once the cells are found."""
+    from gnuradio.ofdmsync.dsp.calibration.calibrator import Calibrator
+
+    Calibrator.prepare()
+    calibrator, (head, rest) = Calibrator(1.92e6, 1860e6), np.split(np.fromfile(path, np.complex64), [384_000])
+    search, later = (timed(lambda x=x: calibrator.process(x), len(x))["seconds"] for x in (head, rest))  # type: ignore[misc]
+    if calibrator.heard_at < 0.9:
+        raise SystemExit("the station was not followed")
+    return {"first": search + later, "later": later / (len(rest) / 1.92e6)}
+
+
+def panel(path: str, samples: int) -> dict[str, float]:
+    os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
+    from PyQt5 import QtWidgets
+
+    application, (sync,) = QtWidgets.QApplication([]), CHAINS["sync"]()
+    top, display = flowgraph(path, samples, [sync], messages=False), ofdmsync.offset_panel()
+    top.msg_connect(sync, "estimates", display, "estimates")
+    display.qwidget().show()
+    application.processEvents()
+
+    def work() -> None:
+        threading.Thread(target=lambda: (top.run(), application.quit())).start()  # type: ignore[func-returns-value]
+        application.exec()
+
+    return timed(work, samples)
+
+
 def main(job: str, path: str, samples: int) -> dict[str, float]:
     if job in ("estimate", "fft"):
         return batch(job, samples)
     if job in CHAINS:
         return timed(flowgraph(path, samples, CHAINS[job]()).run, samples)
-    return {"chain": whole_chain, "indices": indices, "analyze": analyze}[job](path, samples)
+    return {"chain": whole_chain, "indices": indices, "analyze": analyze, "calibrate": calibrate, "panel": panel}[job](
+        path, samples
+    )
 
 
 if __name__ == "__main__":

@@ -6,12 +6,13 @@ from pathlib import Path
 import numpy as np
 from gnuradio.ofdmsync import Waveform
 from gnuradio.ofdmsync.dsp.channel.impairments import complex_noise
+from gnuradio.ofdmsync.dsp.channel.link import lte_station
 from gnuradio.ofdmsync.dsp.signals.constellations import random_points
 from gnuradio.ofdmsync.dsp.signals.frames import FrameMaker, modulate
 
 LENGTH = 2_080_000
 HOSTILE = ("zeros", "bursts into silence", "DC", "decaying DC", "tone", "payload")
-CAPTURE = "cable-11a-6mbps.cs16"
+CAPTURE, STATION = "cable-11a-6mbps.cs16", "lte-two-cells.cu8"
 
 
 def busy(rng: np.random.Generator) -> np.ndarray:
@@ -26,6 +27,16 @@ def busy(rng: np.random.Generator) -> np.ndarray:
     return frames + 0.02 * complex_noise(rng, frames.shape)
 
 
+def station() -> np.ndarray:
+    """Return a recorded second of LTE with two cells, or without it a simulated one with one."""
+    path = Path(os.environ.get("OFDMSYNC_AIR", ""), STATION)
+    if path.is_file():
+        print(f"The station is {STATION}.")
+        return (np.fromfile(path, "u1") - 127.5).view(complex)
+    print(f"The station is simulated: set OFDMSYNC_AIR to the folder of {STATION} for the real one.")
+    return np.concatenate(list(lte_station(1, 1.0, 22e-6, 1860e6, 0.0, 0)))
+
+
 def write_all(folder: Path) -> dict[str, Path]:
     rng, n = np.random.default_rng(0), np.arange(LENGTH)
     noise = complex_noise(rng, (LENGTH,))
@@ -33,6 +44,7 @@ def write_all(folder: Path) -> dict[str, Path]:
     samples = {
         "noise": noise,
         "busy": np.resize(busy(rng), LENGTH),
+        "lte": station(),
         "zeros": np.zeros(LENGTH),
         "bursts into silence": noise * (n % 4000 < 2000),
         "DC": np.full(LENGTH, 0.3 - 0.7j),

@@ -38,6 +38,25 @@ def captures():
     return Captures(Path(os.environ["OFDMSYNC_CAPTURES"]))
 
 
+class Stations:
+    """Recordings of LTE and DAB."""
+
+    def __init__(self, folder):
+        self.folder = folder
+
+    def samples(self, name):
+        """Return them at unit power."""
+        values = np.fromfile(self.folder / name, "u1" if name.endswith("cu8") else "i1") - 127.5 * name.endswith("cu8")
+        return values.view(complex) / np.sqrt(2 * np.mean(values**2))
+
+
+@pytest.fixture(scope="session")
+def stations():
+    if not os.environ.get("OFDMSYNC_AIR"):
+        pytest.skip("set OFDMSYNC_AIR to the folder of recorded stations")
+    return Stations(Path(os.environ["OFDMSYNC_AIR"]))
+
+
 @pytest.fixture
 def rng():
     return np.random.default_rng(1)

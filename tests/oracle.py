@@ -1,6 +1,7 @@
 """Signals written out from their definitions, with none of the module's code."""
 
 import numpy as np
+import scipy.signal
 
 PAPER_PROFILE = np.exp(-np.arange(5) / 5) / np.exp(-np.arange(5) / 5).sum()
 AMPLITUDES = {"bpsk": [-1, 1], "qpsk": [-1, 1], "16qam": [-3, -1, 1, 3], "64qam": [-7, -5, -3, -1, 1, 3, 5, 7]}
@@ -117,3 +118,37 @@ def fading_frames(waveform, frames, rng, snr_db, max_cfo=4.0, max_sfo=100e-6):
 
 def decibels(power):
     return 10 * np.log10(power)
+
+
+def off_channel(samples, carriers):
+    """Return a sender that many subcarriers away, as the receiver's own filter lets it through."""
+    return scipy.signal.resample_poly(shift(scipy.signal.resample_poly(samples, 4, 1), carriers, 256), 1, 4)
+
+
+def moving_channel(rng, samples, doppler):
+    """Four Rayleigh taps, each a sum of 16 paths. `doppler` is in cycles a sample."""
+    n, out = np.arange(len(samples)), 0
+    knots = np.linspace(0, len(samples), 200)
+    for delay, power in enumerate([0.5, 0.25, 0.15, 0.1]):
+        turns = np.outer(knots, doppler * np.cos(2 * np.pi * rng.random(16))) + rng.random(16)
+        out = out + np.roll(samples, delay) * np.interp(
+            n, knots, np.sqrt(power / 16) * np.exp(2j * np.pi * turns).sum(1)
+        )
+    return out
+
+
+def narrowband(rng, kind, count):
+    """Return a signal that is no OFDM, at unit power."""
+    if kind == "pulses":
+        return np.convolve(rng.choice([-1, 1], count // 8 + 1).repeat(8)[:count], np.hanning(9) / 4, "same") + 0j
+    length, index, levels = {"gfsk": (20, 0.5, 2), "fm": (12, 1.5, 64), "ais": (100, 0.5, 2), "dmr": (50, 0.8, 4)}[kind]
+    steps = rng.choice(np.linspace(-1, 1, levels), count // length + 1).repeat(length)[:count]
+    return np.exp(
+        1j * np.pi * index / length * np.cumsum(np.convolve(steps, np.hanning(length + 2) / (length / 2), "same"))
+    )
+
+
+def heard_by_crystal(samples, rate, frequency, ppm):
+    """Return what a receiver makes of a station, if its one crystal is fast by `ppm`."""
+    fast = ppm * 1e-6
+    return shift(sinc_resample(samples, -fast / (1 + fast), 12), -fast * frequency / (1 + fast), rate)

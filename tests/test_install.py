@@ -65,8 +65,13 @@ def test_a_wheel_and_its_kernel_cache(checkout, tmp_path, check_main_job):
     assert "gnuradio/__init__.py" not in zipfile.ZipFile(wheel).namelist()
     package = install(tmp_path / "env", wheel)
     shutil.rmtree(checkout)
-    assert len(list(package.glob("grc/*.yml"))) == 8 and (package / "examples/loopback.grc").is_file()
+    assert (
+        len(list(package.glob("grc/*.yml"))) == len(list(ROOT.glob("grc/*.yml")))
+        and (package / "examples/loopback.grc").is_file()
+    )
 
+    sources = ROOT / "python/ofdmsync"
+    assert all((package / path.relative_to(sources)).is_file() for path in sources.rglob("*.py"))
     installed = set(package.rglob("*"))
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache"), "NUMBA_DEBUG_CACHE": "1"}
     first, second = (
@@ -74,6 +79,8 @@ def test_a_wheel_and_its_kernel_cache(checkout, tmp_path, check_main_job):
         for _ in range(2)
     )
     assert "+1.700" in second.out and "data saved" in first.out and "data saved" not in second.out
+    assert "compiling" in first.err and "compiled in" in first.err and "compil" not in second.err
+    assert "tracking" not in first.err  # this file has no payload
     assert set(package.rglob("*")) == installed  # so the folder may be read-only
 
 

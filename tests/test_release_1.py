@@ -1,0 +1,69 @@
+"""What was written against release 1.0, or by it, still works. `release1` holds what that release gave."""
+
+import csv
+import functools
+import inspect
+import json
+import re
+
+import pytest
+import yaml
+from gnuradio import ofdmsync
+from harness import ROOT, column
+
+FOLDER = ROOT / "tests/release1"
+SURFACE = json.loads((FOLDER / "surface.json").read_text())
+
+
+@pytest.mark.parametrize("name", SURFACE["python"])
+def test_names_and_arguments(name):
+    item, released = functools.reduce(getattr, name.split("."), ofdmsync), SURFACE["python"][name]
+    if released is None:
+        assert not callable(item)
+        return
+    now = [each for each in inspect.signature(item).parameters.values() if each.name != "self"]
+    described = [
+        [each.name, each.kind.name, None if each.default is each.empty else repr(each.default)] for each in now
+    ]
+    released = [each for each in released if each[0] != "self"]
+    assert described[: len(released)] == released and all(default for _, _, default in described[len(released) :])
+
+
+@pytest.mark.parametrize("name", SURFACE["grc"])
+def test_grc_ids_parameters_and_ports(name):
+    definition = yaml.safe_load((ROOT / "grc" / f"{name}.block.yml").read_text())
+    assert definition["id"] == name
+    for section, released in SURFACE["grc"][name].items():
+        assert set(released) <= {each.get("id", each.get("domain")) for each in definition.get(section, [])}
+
+
+@pytest.mark.parametrize("command", SURFACE["commands"])
+def test_flags(cli, command):
+    assert set(SURFACE["commands"][command]) <= set(re.findall(r"-[-a-z]+", cli(command, "--help").out))
+
+
+@pytest.mark.parametrize("name", ["link", "annotated"])
+def test_its_recordings_open(cli, tmp_path, name):
+    truth = json.loads((FOLDER / "link.sigmf-meta.truth.json").read_text())
+    records = cli("analyze", FOLDER / f"{name}.sigmf-meta", "--json", "--annotate", "again").records
+    assert column(records, "start").tolist() == truth["starts"] and set(column(records, "symbols")) == {6}
+    assert column(records, "tracked_cfo") == pytest.approx([1.3] * 3, abs=1e-3) and records[0]["center_freq"] == 915e6
+    old = json.loads((FOLDER / "annotated.sigmf-meta").read_text())["annotations"]
+    assert old[0].keys() <= json.loads((tmp_path / "again.sigmf-meta").read_text())["annotations"][0].keys()
+
+
+def test_its_waveform_file_opens_and_a_recording_that_only_names_it_says_so(cli):
+    records = cli("analyze", FOLDER / "own.sigmf-meta", "--waveform", FOLDER / "waveform.yaml", "--json").records
+    assert records[0]["tracked_cfo"] == pytest.approx(-2.2, abs=1e-3)
+    cli("analyze", FOLDER / "own.sigmf-meta").refused("does not hold it", "--waveform")
+
+
+def test_its_estimates_stand(captures):
+    with (FOLDER / "captures.csv").open() as stream:
+        rows = list(csv.DictReader(stream))
+    for name in {row["file"] for row in rows}:
+        frames = ofdmsync.analyze(captures.folder / name, "wifi").frames
+        for frame, row in zip(frames, [row for row in rows if row["file"] == name], strict=True):
+            assert frame["start"] == int(row["start"])
+            for key in filter(row.get, ("cfo", "sfo", "tracked_cfo", "tracked_sfo")):
+                assert frame[key] == pytest.approx(float(row[key]), abs=float(row[f"{key}_std"]) / 4), (name, key)
