@@ -21,6 +21,7 @@ log = logging.getLogger("ofdmsync")
 
 WORK_DONE = -1
 CHUNK = 1 << 17  # a call into Python costs as much as thousands of samples, so ask for buffers that hold this many
+RECEIVER_CHUNK = 1 << 19  # a radio keeps its receiver's buffers empty, so there larger ones add no delay
 _MOST_QUEUED = 20_000
 _connected: set["Block"] = set()
 
@@ -144,9 +145,9 @@ class StreamBlock(Block):
         super().__init__([np.complex64] * inputs, [np.complex64] * outputs)
         self.set_tag_propagation_policy(gr.TPP_DONT)
         if inputs and outputs:
-            self.set_min_output_buffer(0, 2 * CHUNK)
+            self.set_min_output_buffer(0, 2 * max(CHUNK, self._intake))
             # We move tags ourselves, so the scheduler uses this rate for one thing: the size of the buffer before us.
-            self.set_relative_rate(1, CHUNK)
+            self.set_relative_rate(1, max(CHUNK, self._intake))
         self._backlog: deque[np.ndarray] = deque()
         self._read = self._emitted = self._written = 0
 

@@ -9,7 +9,7 @@ from ..dsp.receiver.stages import SyncStage
 from ..dsp.signals.waveform import Waveform
 from ..io.waveform_file import find_waveform
 from .agreement import MESSAGE_KEY, Agreement, preamble_of, sign
-from .base import StreamBlock, Tag, collect_once
+from .base import RECEIVER_CHUNK, StreamBlock, Tag, collect_once
 from .messages import ESTIMATE_TAGS, symbol
 from .radio_tags import note_radio_tags
 
@@ -28,6 +28,8 @@ class joint_ml_sync(StreamBlock):
         taps: the tap span of `time-ml`, centred on the channel. None leaves room for fractional timing.
         tag_key: if given, frames are not searched for; each tag of this key marks a `start`.
     """
+
+    _intake = RECEIVER_CHUNK
 
     def __init__(
         self,

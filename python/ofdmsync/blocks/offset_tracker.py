@@ -12,7 +12,7 @@ from ..dsp.signals.waveform import Waveform
 from ..dsp.tracking.tracker import DEFAULT_FORGETTING, Lost, Start, Tracked, Tracker
 from ..io.waveform_file import find_waveform
 from .agreement import MESSAGE_KEY, Agreement, preamble_of, sign
-from .base import StreamBlock, Tag, collect_once
+from .base import RECEIVER_CHUNK, StreamBlock, Tag, collect_once
 from .messages import ESTIMATE_TAGS, FRAME_START, STREAM_END, symbol, tag_number
 from .radio_tags import RADIO_TAGS, note_radio_tags
 
@@ -34,6 +34,8 @@ class offset_tracker(StreamBlock):
         samp_rate: gives `cfo_hz`. An `rx_rate` tag overrides it.
         output: `untracked` gives the symbols as the preamble's CFO and channel alone leave them, for comparison.
     """
+
+    _intake = RECEIVER_CHUNK
 
     def __init__(
         self,

@@ -28,8 +28,9 @@ _TONE = np.dtype(
     ]
 )
 _MOST_TONES = 8
-_LOOK, _GLANCE, _RAREST = 32, 6, 8192  # in blocks of N samples: a look, the first glance, and between looks
+_LOOK, _GLANCE, _RAREST = 32, 6, 16_384  # in blocks of N samples: a look, the first glance, and between looks
 _STANDS_OUT = 2.5  # times a subcarrier's power. Constant pilots and repeated frames make lines of about 1
+_NEAR_DC = 4  # lines of a look: an eighth of a subcarrier. Settling DC lies there, and each frame removes its own
 _FAINTEST = 1e-3  # of all power
 _PHASE_WANDER, _RATE_WANDER = 1.6e-5, 1e-9  # rad² a block: a tone 6 dB down is then averaged over about 70 blocks
 
@@ -85,6 +86,7 @@ def _strongest_line(x: np.ndarray, size: int, threshold: float, floor: float) ->
     lines, bands = spectrum + np.roll(spectrum, 1) + np.roll(spectrum, -1), spectrum.reshape(size, -1).sum(axis=1)
     around = np.sort(bands.take(np.add.outer(np.arange(size), np.arange(-5, 6)), mode="wrap"))[:, -4]
     lines[lines <= np.maximum(threshold * np.repeat(around, count // size), floor)] = 0
+    lines[np.arange(-_NEAR_DC, _NEAR_DC + 1)] = 0
     if not lines.any():
         return None
     frequency = 2 * np.pi * lines.argmax() / count

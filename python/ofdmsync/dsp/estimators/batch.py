@@ -14,7 +14,7 @@ from ..signals.waveform import Waveform, as_waveform
 from . import grid_search, kim, time_ml
 from .known_symbols import Template, template
 from .preamble_fit import find_branch, fit_differing, make_room
-from .sequence_match import best_branch, likeness
+from .sequence_match import best_branch, likeness, neighbours
 
 _BATCH_SAMPLES = 1 << 16  # keeps the working arrays in the processor's cache
 
@@ -70,9 +70,8 @@ def _kim_batch(windows: np.ndarray, spectra: np.ndarray, max_cfo: float, tables:
         cfo, removed, shift = found.phase / known.scale, 0.0, 0
         # The search over branches is dear. Skip it for noise, and where the sequence plainly lies on its own bins.
         if max_cfo > 0 and found.signal > 3 * np.sqrt(count) * found.noise:
-            first = spectra[frame, 0]
-            lead = likeness(first, 0, known, 1)
-            lead -= likeness(first, 1 if cfo < 0 else -1, known, 1)
+            neighbours(spectra[frame, 0], 1, known, both)
+            lead = likeness(both, 0, known, 1) - likeness(both, 1 if cfo < 0 else -1, known, 1)
             if abs(cfo) > 0.41 * spacing or lead < 0.4 * found.signal:
                 turn = phasor(-found.phase - found.slope * found.centre)
                 for i in range(size):

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels.jit import routine
+from ..kernels.jit import inlined, routine
 from ..kernels.vectors import copy, energy_of, fill, inner, power, scaled, single
 
 _SIGNIFICANT = 7.0  # noise alone puts this many times its share on one dimension once in a thousand frames
 
 
-@routine
+@inlined
 def _part_along(values: np.ndarray, vector: np.ndarray) -> Any:
     """Inside `project`'s own loop, LLVM leaves this one and the next scalar."""
     total = np.complex64(0)
@@ -19,7 +19,7 @@ def _part_along(values: np.ndarray, vector: np.ndarray) -> Any:
     return total
 
 
-@routine
+@inlined
 def _add_part(part: complex, vector: np.ndarray, out: np.ndarray) -> None:
     for i in range(len(out)):
         out[i] += scaled(part, vector[i])

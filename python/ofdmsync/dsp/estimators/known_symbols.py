@@ -36,7 +36,8 @@ class Template(NamedTuple):
     carriers: np.ndarray
     bins: np.ndarray
     training: np.ndarray
-    pairs: np.ndarray  # training[i]·training*[i + d] for close neighbours and 0 for others, a row for d = 1 and 2
+    pairs: np.ndarray  # by bin, training[i]·training*[i − d] for close neighbours, else 0; a row for d = 1 and 2
+    gaps: np.ndarray  # the bins between those
     spans: np.ndarray  # of SPAN
     identical: bool
     first: np.ndarray  # the first training symbol; `training` is the second
@@ -65,10 +66,17 @@ def _span_test(waveform: Waveform, span: int) -> tuple:
     return span, 1 / (size * top), dimensions / count, min(joint, _JOINT_CAP), min(single, _SINGLE_CAP)
 
 
+def _usual_gap(waveform: Waveform, distance: int) -> int:
+    gaps = waveform.carriers[distance:] - waveform.carriers[:-distance]
+    return int(np.bincount(gaps).argmax())
+
+
 def _pairs(waveform: Waveform, distance: int) -> np.ndarray:
-    training, gaps = unit_training(waveform), waveform.carriers[distance:] - waveform.carriers[:-distance]
-    products = np.where(gaps == np.bincount(gaps).argmax(), training[:-distance] * training[distance:].conj(), 0)
-    return np.pad(products, (distance, 0))
+    training, carriers = unit_training(waveform), waveform.carriers
+    is_close = carriers[distance:] - carriers[:-distance] == _usual_gap(waveform, distance)
+    pairs = np.zeros(waveform.fft_len, complex)
+    pairs[carriers[distance:]] = is_close * training[distance:] * training[:-distance].conj()
+    return pairs
 
 
 def _repetition(waveform: Waveform) -> tuple[int, int, float]:
@@ -105,6 +113,7 @@ def template(waveform: Waveform) -> Template:
         waveform.carriers % size,
         training,
         np.array([_pairs(waveform, 1), _pairs(waveform, 2)]),
+        np.array([_usual_gap(waveform, 1), _usual_gap(waveform, 2)]),
         np.array([_span_test(waveform, span) for span in spans], SPAN),
         waveform.first_training is None,
         waveform.known_symbols[0],

@@ -4,25 +4,29 @@ import numpy as np
 
 from ..kernels.fft import fft
 from ..kernels.jit import routine
-from ..kernels.vectors import derotate, energy_of, fill, power
+from ..kernels.vectors import derotate, energy_of, fill, inner, power
 from .known_symbols import Template
 
 
 @routine
-def likeness(spectrum: np.ndarray, shift: int, known: Template, distance: int) -> float:
-    """Return how much of `spectrum`'s energy is the training sequence, `shift` bins up.
+def neighbours(spectrum: np.ndarray, distance: int, known: Template, out: np.ndarray) -> None:
+    """Write each bin times the conjugate of the one `distance` training carriers below, 1 or 2.
 
-    Carriers `distance` apart, 1 or 2, are compared, because they meet nearly the same channel whatever the timing.
+    Those meet nearly the same channel whatever the timing, so the products show the sequence.
     """
-    size, bins, pairs = len(spectrum), known.bins, known.pairs[distance - 1]
-    shift %= size
-    total = previous = earlier = 0j
-    for i in range(len(bins)):
-        index = bins[i] + shift
-        value = spectrum[np.uint64(index - size if index >= size else index)]
-        total += value * (previous if distance == 1 else earlier).conjugate() * pairs[i]
-        previous, earlier = value, previous
-    return np.sqrt(power(total))
+    gap = known.gaps[distance - 1]
+    for i in range(gap):
+        out[i] = spectrum[i] * spectrum[i - gap].conjugate()
+    upper, rest = spectrum[gap:], out[gap:]
+    for i in range(len(upper)):
+        rest[i] = upper[i] * spectrum[i].conjugate()
+
+
+@routine
+def likeness(products: np.ndarray, shift: int, known: Template, distance: int) -> float:
+    """Return how much of a symbol's energy is the training sequence, `shift` bins up, from its `neighbours`."""
+    pairs, up = known.pairs[distance - 1], shift % len(products)
+    return np.sqrt(power(inner(products[up:], pairs) + inner(products[:up], pairs[len(products) - up :])))
 
 
 @routine
@@ -41,8 +45,9 @@ def best_branch(
     for first in range(low, min(low + known.classes, high + 1)):
         derotate(symbol, turned, offset + first * spacing, 0.0)
         fft(turned, spectrum, known.plan)
+        neighbours(spectrum, distance, known, turned)
         for branch in range(first, high + 1, known.classes):
-            value = likeness(spectrum, (branch - first) * known.size // known.repeat_lag, known, distance)
+            value = likeness(turned, (branch - first) * known.size // known.repeat_lag, known, distance)
             if value > best:
                 best, found = value, offset + branch * spacing
     return found, best / (known.size * energy_of(symbol))

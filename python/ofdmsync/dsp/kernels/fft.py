@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .jit import routine
+from .jit import inlined, routine
 
 Plan = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 """Twiddles and bit-reversed order; for Bluestein's way with sizes that are no power of two, a chirp and its DFT."""
@@ -24,7 +24,7 @@ def make_plan(size: int, dtype: Any = np.complex128) -> Plan:
     return twiddles.astype(dtype), order, chirp.astype(dtype), (np.fft.fft(response) / padded).astype(dtype)
 
 
-@routine
+@inlined
 def _butterflies(x: np.ndarray, out: np.ndarray, twiddles: np.ndarray) -> None:
     half = len(twiddles)
     for j in range(half):

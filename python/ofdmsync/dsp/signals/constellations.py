@@ -31,7 +31,7 @@ def constellation(number: int) -> Constellation:
 
 
 @routine
-def nearest_8psk(value: complex) -> complex:
+def _nearest_8psk(value: complex) -> complex:
     long, short, flat = single(_PSK8_LONG), single(_PSK8_SHORT), abs(value.real) > abs(value.imag)
     real, imag = long if flat else short, short if flat else long
     return complex(real if value.real > 0 else -real, imag if value.imag > 0 else -imag)
@@ -45,9 +45,15 @@ def _nearest_level(value: float, top: float, half_distance: float) -> float:
 
 
 @routine
-def nearest_square(value: complex, points: Constellation) -> complex:
-    real = _nearest_level(value.real, points.top_real, points.half_distance)
-    return complex(real, _nearest_level(value.imag, points.top_imag, points.half_distance))
+def snap(values: np.ndarray, points: Constellation) -> None:
+    """Move each value to the nearest point."""
+    if points.top_real == 0:  # outside the loops, or LLVM leaves them scalar
+        for i in range(len(values)):
+            values[i] = _nearest_8psk(values[i])
+    else:
+        for i in range(len(values)):
+            real = _nearest_level(values[i].real, points.top_real, points.half_distance)
+            values[i] = complex(real, _nearest_level(values[i].imag, points.top_imag, points.half_distance))
 
 
 def _axis(number: int) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..estimators.dc_offset import project
-from ..kernels.jit import routine
+from ..kernels.jit import inlined, routine
 from ..kernels.vectors import copy, energy_of, power, scaled, single
 from .layout import Cells
 from .state import Channel, Symbol
@@ -71,7 +71,7 @@ def choose_carriers(track: Any, half_distance: float, cells: Cells, channel: Cha
     track.centre, track.total, track.spread, track.trust = moment / total, total, spread, trusted / total
 
 
-@routine
+@inlined
 def survey(track: Any, channel: Channel, symbol: Symbol) -> None:
     """Add a symbol's errors to each carrier's."""
     errors, weights, aligned, expected = channel.errors, channel.weights, symbol.aligned, symbol.expected

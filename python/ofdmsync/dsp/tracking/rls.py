@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..kernels.jit import routine
+from ..kernels.jit import inlined, routine
 from ..kernels.vectors import copy, energy_of, fill, is_finite, power
 from ..signals.constellations import constellation
 from ..signals.standard import OPEN_ENDED
@@ -86,7 +86,7 @@ def _note_failure(track: Any, verdict: steps.Verdict, data: np.ndarray, channel:
     return not (is_faint or is_flipped)
 
 
-@routine
+@inlined
 def _track_symbol(track: Any, m: int, job: Job, cells: Cells, sign: float, channel: Channel, symbol: Symbol) -> None:
     """Decide a demodulated symbol and, if it is in lock, update. Leave it equalised in `symbol.aligned`."""
     form, row = job.form, m % len(cells.pilots)

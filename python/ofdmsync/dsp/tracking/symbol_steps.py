@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..kernels.fft import fft
-from ..kernels.jit import routine
+from ..kernels.jit import inlined, routine
 from ..kernels.vectors import angle_of, phasor, power, quick_phasor, scaled, single, single_complex
-from ..signals.constellations import Constellation, nearest_8psk, nearest_square
+from ..signals.constellations import Constellation, snap
 from . import filters
 from .layout import Bins
 from .state import Channel, Symbol
@@ -71,7 +71,7 @@ def turn(values: np.ndarray, offsets: np.ndarray, phase: float, slope: float, ga
         out[i] = values[i] * scaled(quick_phasor(first + step * offsets[i]), factor)
 
 
-@routine
+@inlined
 def transform(window: np.ndarray, ahead: Prediction, gain: float, bins: Bins, out: np.ndarray) -> None:
     """Take out the CFO, transform, and take out the phases and the gain. `window` is spoilt."""
     turn(window, bins.times, ahead.phase, 2 * np.pi * ahead.cfo / len(window), 1.0, out)
@@ -79,14 +79,14 @@ def transform(window: np.ndarray, ahead: Prediction, gain: float, bins: Bins, ou
     turn(window, bins.numbers, 0.0, ahead.slope, gain, out)
 
 
-@routine
+@inlined
 def demodulate(x: np.ndarray, ahead: Prediction, track: Any, bins: Bins, symbol: Symbol) -> None:
     """Fill `symbol.seen` with the carriers, less all that was predicted."""
     load(x, ahead.first, track.head.dc, track.head.scale, symbol.aligned)
     transform(symbol.aligned, ahead, track.gain, bins, symbol.seen)
 
 
-@routine
+@inlined
 def follow_pilots(
     track: Any, pilots: np.ndarray, sign: float, channel: Channel, seen: np.ndarray, steps: bool
 ) -> tuple[float, float, float]:
@@ -117,7 +117,7 @@ def follow_pilots(
     return jump, gain, along.real / gain - strength / 2 + 1e-30
 
 
-@routine
+@inlined
 def decide(
     pilots: np.ndarray,
     sign: float,
@@ -129,12 +129,9 @@ def decide(
 ) -> None:
     """Fill `symbol.sent` and `symbol.expected`."""
     seen, sent, inverse, up, down = symbol.seen, symbol.sent, channel.inverse, single(amplitude), single(1 / amplitude)
-    if points.top_real == 0:  # outside the loops, or LLVM leaves them scalar
-        for i in range(len(seen)):
-            sent[i] = nearest_8psk(seen[i] * inverse[i])
-    else:
-        for i in range(len(seen)):
-            sent[i] = nearest_square(scaled(seen[i] * inverse[i], down), points)
+    for i in range(len(seen)):
+        sent[i] = scaled(seen[i] * inverse[i], down)
+    snap(sent, points)
     for i in range(len(seen)):
         sent[i] = scaled(sent[i], up * data[i]) + scaled(pilots[i], sign)
     for i in range(len(seen)):
@@ -154,7 +151,7 @@ def misfit(seen: np.ndarray, expected: np.ndarray, used: np.ndarray, offsets: np
     return Misfit(angle_of(complex(along)) - slope * centre, slope, gain, float(total), spread - moment * centre)
 
 
-@routine
+@inlined
 def judge(data: np.ndarray, half_distance: float, noise: float, channel: Channel, symbol: Symbol) -> Verdict:
     """Tell whether `symbol.aligned` is in lock.
 
@@ -179,7 +176,7 @@ def judge(data: np.ndarray, half_distance: float, noise: float, channel: Channel
     return Verdict(pilots_fit, data_fit, errors / max(carriers - 1.0, 1.0), float(carriers))
 
 
-@routine
+@inlined
 def update(
     track: Any, jump: float, fit: Misfit, verdict: Verdict, forgetting: float, channel: Channel, symbol: Symbol
 ) -> None:
@@ -208,7 +205,7 @@ def update(
     track.early_weight *= forgetting
 
 
-@routine
+@inlined
 def equalise(values: np.ndarray, amplitude: float, data: np.ndarray, channel: Channel, symbol: Symbol) -> float:
     """Divide `values` by the channel and the amplitude. Return their mean squared distance from the decisions."""
     inverse, alive, sent, down = channel.inverse, channel.alive, symbol.sent, single(1 / amplitude)

@@ -1,5 +1,6 @@
 """Track each frame of a stream through its payload, whatever way the stream is cut."""
 
+import bisect
 import itertools
 import math
 from collections import deque
@@ -23,7 +24,7 @@ from .untracked import untracked_symbols
 
 DEFAULT_FORGETTING = 0.9995
 MAX_FRAME_SAMPLES = 1 << 26  # a frame is held whole
-_BATCH = 128
+_BATCH = 256
 # Where the SFO moves the outer carriers by this much of their spacing, they leak enough to bias η: resample first.
 _LEAKING, _LARGE_FFT = 0.002, 256
 REASONS = {
@@ -145,9 +146,9 @@ class Tracker:
             return [Lost(*frames[0][:2], REASONS[state.NEEDS_SAMPLES], UNKNOWN)]
         if self._leaks(frames[0]):
             return self._track_resampled(frames, final)
-        count = len(
-            list(itertools.takewhile(lambda each: each.start <= last and not self._leaks(each), frames[:_BATCH]))
-        )
+        count = bisect.bisect_right([each.start for each in frames[:_BATCH]], last)
+        if self._waveform.fft_len >= _LARGE_FFT:
+            count = next((i for i in range(count) if self._leaks(frames[i])), count)
         results, needed = self._track(self._input.samples, self._input.first, frames, count, final)
         self._needed = self._input.first + needed
         return results
