@@ -1,6 +1,7 @@
 """The `clock_estimator` block."""
 
 from ..dsp import checks
+from ..dsp.clock.motion import Motion
 from ..dsp.receiver.readings import Readings
 from ..dsp.receiver.records import Record
 from ..dsp.signals.waveform import Waveform
@@ -34,6 +35,7 @@ class clock_estimator(Block):
         waveform = find_waveform(waveform)
         self._readings = Readings(waveform, samp_rate, frame_period, center_freq)
         self._signature, self._agreement = {MESSAGE_KEY: sign(self, waveform)}, Agreement(self, waveform, spacing_of)
+        Motion.prepare()
         self._accept_estimates()
         self.message_port_register_out(symbol("estimates"))
 

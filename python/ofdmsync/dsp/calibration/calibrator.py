@@ -6,6 +6,7 @@ import numpy as np
 
 from .. import checks
 from ..channel.resampler import Rotator
+from ..clock.motion import Motion
 from ..names import SIGNALS
 from ..sample_buffer import NO_SAMPLES, SampleBuffer
 from ..signals import broadcast
@@ -14,6 +15,7 @@ from .reference import minimise_11
 from .station import Station
 from .verdict import verdict
 from .watchers import DabWatcher, LteWatcher, PrefixWatcher, Watcher
+from .windows import spectra_at
 
 LEAST_SECONDS = 0.04
 _LEAST_RATE, _MOST_RATE = 0.9e6, 400e6  # for LTE and DAB; for anything
@@ -67,9 +69,11 @@ class Calibrator:
     @staticmethod
     def prepare() -> None:
         """Compile or load the kernels now, so that the first samples do not wait for it."""
+        Motion.prepare()
+        spectra_at(SampleBuffer(2), np.zeros(1), 2, 0.0, 0.0)
         minimise_11(np.ones(2, complex), np.arange(2), 0.0)
         best_lines(
-            np.zeros((1, 1), np.float32), np.zeros((1, 1), np.int64), np.zeros(1, np.float32), np.zeros(1, np.int32)
+            np.zeros((1, 1), np.complex64), np.zeros((1, 1), np.int64), np.zeros(1, np.float32), np.zeros(1, np.int32)
         )
         LteWatcher(2e6, 0.0).process(Rotator().process(np.zeros(64, np.complex64)))
 
@@ -80,9 +84,11 @@ class Calibrator:
     @np.errstate(all="ignore")
     def process(self, samples: np.ndarray, final: bool = False) -> None:
         waiting = self._waiting
-        waiting.append(self._rotator.process(samples) if self._rotator else samples)
-        while waiting.end - waiting.first >= self._slice:
-            self._hand_out(waiting.samples[: self._slice], False)
+        for first in range(0, len(samples), self._slice):
+            piece = samples[first : first + self._slice]
+            waiting.append(self._rotator.process(piece) if self._rotator else piece)
+            if waiting.end - waiting.first >= self._slice:
+                self._hand_out(waiting.samples[: self._slice], False)
         if final:
             self._hand_out(waiting.samples, True)
 

@@ -7,7 +7,8 @@ import scipy.ndimage
 from ..sample_buffer import SampleBuffer
 from ..signals import dab
 from .reference import Reference, without_spurs
-from .station import MAX_SFO, Follower, Station, spectra_at
+from .station import MAX_SFO, Follower, Station
+from .windows import spectra_at
 
 STRETCH = dab.FRAME + 8 * dab.SYMBOL
 _SPACING = dab.RATE / dab.FFT_LEN

@@ -7,11 +7,13 @@ import numpy as np
 from ..sample_buffer import SampleBuffer
 from ..signals import lte
 from .reference import Reference, without_spurs
-from .station import Follower, Station, spectra_at
+from .station import Follower, Station
+from .windows import spectra_at
 
 BACKOFF = 3  # samples by which windows begin inside the prefix
 _REACH = 16  # samples; the reference carriers lie 3 apart, so delays repeat every 43
 _LEAST_STRENGTH = 9.0
+_SHORT_STEPS = 24  # these confirm a cell soon; then a step takes a whole frame, at half the cost
 
 
 class Cell(NamedTuple):
@@ -48,30 +50,34 @@ class CellFollower(Follower):
 
     def __init__(self, station: Station, cell: Cell) -> None:
         super().__init__(station, cell.place)
-        downlink = cell.layout.downlink_slots
-        self._cell, self._halves = (
-            cell,
-            int(np.clip(np.ceil(70 / len(downlink) / (cell.coherence - 1) / len(cell.ports)), 1, 4)),
-        )
-        self._slots = (10 * np.arange(self._halves)[:, None] + downlink).ravel()
-        self.ahead = round((self._slots[-1] + 1) * lte.SLOT * 1.001)
+        needed = 70 / len(cell.layout.downlink_slots) / (cell.coherence - 1) / len(cell.ports)
+        self._cell = cell
+        self._take(int(np.clip(np.ceil(needed), 1, 4)))
         carriers = lte.reference_carriers(cell.number).reshape(2, -1)[list(cell.ports)]
-        self._order, self._carriers = np.argsort(carriers), np.sort(carriers[0])
+        self._order = np.argsort(carriers) + carriers.shape[1] * np.arange(len(carriers))[:, None]
+        self._carriers = np.sort(carriers[0])
         self._reference: Reference | None = None
         self._last: tuple[float, float, float] | None = None  # a match's place, phase and variance
 
+    def _take(self, halves: int) -> None:
+        self._halves, self._slots = halves, (10 * np.arange(halves)[:, None] + self._cell.layout.downlink_slots).ravel()
+        self.ahead = round((self._slots[-1] + 1) * lte.SLOT * 1.001)
+
     def _period(self) -> float:
-        self._cell = self._cell._replace(half=(self._cell.half + self._halves) % 2)
-        return self._halves * lte.HALF_FRAME
+        halves = self._halves
+        self._cell = self._cell._replace(half=(self._cell.half + halves) % 2)
+        if halves == 1 and self.station.count >= _SHORT_STEPS:
+            self._take(2)
+        return halves * lte.HALF_FRAME
 
     def _step(self, stream: SampleBuffer) -> bool:
         cell, station = self._cell._replace(place=self.place, sfo=self.sfo), self.station
         middle = self.place + (self._slots.mean() + 0.3) * lte.SLOT / (1 + self.sfo)
         channels = reference_channels(stream, cell, self._slots, middle)[:, list(cell.ports)]
-        mean = np.take_along_axis(channels.mean(axis=0).reshape(len(cell.ports), -1), self._order, axis=1).astype(
-            complex
-        )
-        noise = channels[:, 0].var(axis=0, ddof=1).mean() + 1e-30
+        mean = channels.sum(axis=0, dtype=complex) / len(channels)
+        rest = channels[:, 0] - mean[0]
+        noise = np.vdot(rest, rest).real / (rest.size - mean[0].size) + 1e-30
+        mean = mean.take(self._order)
         snr = np.mean(np.abs(mean[0]) ** 2) / noise - 1 / len(channels)
         if self._reference is None:
             if snr > 0.5 / len(channels):
@@ -81,7 +87,10 @@ class CellFollower(Follower):
         if not match.strength > _LEAST_STRENGTH:
             self._last = None
             return False
-        station.add_arrival(middle + match.delay, match.variance, snr)
+        later = (
+            (self._slots.mean() - np.mean(cell.layout.downlink_slots)) * lte.SLOT / (1 + self.sfo)
+        )  # in a longer step
+        station.add_arrival(middle + match.delay, match.variance, snr, later)
         station.add_channel(match, self._reference, self._carriers, lte.FFT_LEN)
         if self._last:
             before, phase, variance = self._last

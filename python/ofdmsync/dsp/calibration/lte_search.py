@@ -9,10 +9,11 @@ import scipy.ndimage
 from scipy.special import gammainccinv
 
 from ..kernels.jit import kernel, routine
+from ..kernels.vectors import power, single
 from ..sample_buffer import SampleBuffer
 from ..signals import lte
 from .lte_cell import BACKOFF, Cell, reference_channels
-from .station import spectra_at
+from .windows import spectra_at
 
 STRETCH = 12 * lte.HALF_FRAME + 640
 _ROW, _KEPT = 10_240, 7_680  # a half-frame with some overlap, and the bins of it that the primary signal can reach
@@ -33,6 +34,15 @@ class _Peak(NamedTuple):
 
 
 @routine
+def _powers(values: np.ndarray, out: np.ndarray) -> float:
+    total = single(0)
+    for i in range(len(out)):
+        out[i] = power(values[i])
+        total += out[i]
+    return total
+
+
+@routine
 def _add(values: np.ndarray, out: np.ndarray) -> None:
     for i in range(len(out)):
         out[i] += values[i]
@@ -46,13 +56,17 @@ def _keep_larger(values: np.ndarray, number: int, best: np.ndarray, which: np.nd
 
 
 @kernel
-def best_lines(rows: np.ndarray, shifts: np.ndarray, best: np.ndarray, which: np.ndarray) -> None:
-    """For each column, find the row of `shifts` along which `rows` sum highest."""
+def best_lines(matches: np.ndarray, shifts: np.ndarray, best: np.ndarray, which: np.ndarray) -> float:
+    """For each column, find the row of `shifts` along which the matches' powers sum highest. Return their mean."""
+    rows, energy = np.empty(matches.shape, np.float32), 0.0
+    for row in range(len(rows)):
+        energy += _powers(matches[row], rows[row])
     for number in range(len(shifts)):
         total = np.zeros(len(best), np.float32)
         for row in range(len(rows)):
             _add(rows[row, shifts[number, row] :], total)
         _keep_larger(total, number, best, which)
+    return energy / rows.size
 
 
 def _row_spectra(samples: np.ndarray) -> np.ndarray:
@@ -71,7 +85,7 @@ def _primary_peaks(samples: np.ndarray, low: float, high: float) -> list[_Peak]:
     spectra, bins = _row_spectra(samples), np.fft.ifftshift(np.arange(_KEPT) - _KEPT // 2)
     symbols = np.zeros((3, lte.FFT_LEN), complex)
     symbols[:, lte.SYNC_CARRIERS] = [lte.primary(sector) for sector in range(3)]
-    filters = np.fft.fft(np.fft.ifft(symbols), _ROW)[:, None, bins].conj().astype(np.complex64)
+    filters = np.fft.fft(np.fft.ifft(symbols), _ROW)[:, None, bins].conj().astype(np.complex64, order="C")
     count, period = len(spectra), round(lte.HALF_FRAME * _THINNED)
     most = int(np.ceil(_WORST_CRYSTAL * period * (count - 1)))
     drifts = np.arange(-most, most + 1) / (count - 1)  # samples a half-frame
@@ -81,10 +95,9 @@ def _primary_peaks(samples: np.ndarray, low: float, high: float) -> list[_Peak]:
         matched = scipy.fft.ifft(
             spectra.take(bins + number * _CFO_STEP, axis=1, mode="wrap") * filters, overwrite_x=True
         )
-        for sector, rows in enumerate(matched.real**2 + matched.imag**2):
+        for sector, rows in enumerate(matched):
             best, which = np.zeros(period, np.float32), np.zeros(period, np.int32)
-            best_lines(np.ascontiguousarray(rows, np.float32), shifts, best, which)
-            best /= count * rows.mean() + 1e-30
+            best /= count * best_lines(rows, shifts, best, which) + 1e-30
             for _ in range(3):
                 at = int(best.argmax())
                 if best[at] > threshold:

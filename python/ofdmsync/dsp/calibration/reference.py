@@ -27,7 +27,7 @@ def minimise_11(z: np.ndarray, carriers: np.ndarray, slope: float) -> tuple[floa
 def without_spurs(values: np.ndarray) -> np.ndarray:
     """Blank the carriers, along the last axis, that stand far above the others."""
     sizes = np.abs(values)
-    return np.where(sizes > 4 * np.median(sizes, axis=-1, keepdims=True), 0, values)
+    return np.where(sizes > 4 * np.sort(sizes)[..., sizes.shape[-1] // 2, None], 0, values)
 
 
 class Reference:

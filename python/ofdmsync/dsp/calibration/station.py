@@ -5,7 +5,6 @@ from collections import deque
 from typing import Any
 
 import numpy as np
-import scipy.fft
 
 from ..clock.drift import SFO_DRIFT, ArrivalFilter, DriftFilter
 from ..clock.motion import Motion
@@ -118,22 +117,3 @@ class Follower:
     def _step(self, stream: SampleBuffer) -> bool:
         """Measure at `place`, and move that to where the symbols were. Tell whether they were there."""
         raise NotImplementedError
-
-
-def spectra_at(stream: SampleBuffer, places: np.ndarray, size: int, cycles: float, origin: float) -> np.ndarray:
-    """Transform windows that begin at fractional `places`, without DC and without a CFO in cycles a sample.
-
-    The CFO's phase is zero at the sample `origin`. Windows beyond the stream's ends repeat its end samples.
-    """
-    firsts = np.rint(places).astype(np.int64)
-    windows = stream.samples.take(firsts[..., None] - stream.first + np.arange(size), mode="clip")
-    around = stream.samples[max(0, firsts.min() - stream.first) :][: firsts.max() - firsts.min() + size]
-    windows = np.nan_to_num(windows - around.mean()) * np.exp(-2j * np.pi * cycles * np.arange(size)).astype(
-        np.complex64
-    )
-    numbers = np.fft.ifftshift(np.arange(size) - size // 2)
-    turns = ((places - firsts)[..., None] * numbers / size - (cycles * (firsts - origin) % 1)[..., None]).astype(
-        np.float32
-    )
-    turns *= np.float32(2 * np.pi)
-    return scipy.fft.fft(windows) * (np.cos(turns) + 1j * np.sin(turns))

@@ -5,8 +5,13 @@ not show it. But they change the channel's shape by about as much, and that can 
 """
 
 from collections import deque
+from functools import lru_cache
 
 import numpy as np
+
+from ..kernels.fft import Plan, fft, make_plan
+from ..kernels.jit import kernel, routine
+from ..kernels.vectors import angle_of, energy_of, inner, phasor, power, scaled
 
 _DIMENSIONS = 2.5  # real ones over which a few moving paths spread the change that is not phase, delay or gain
 _END_WEIGHT = 1.5  # a filter that also fits a drift leans on the latest frames, and errs this much more than a mean
@@ -14,31 +19,82 @@ _NEW_STRETCH, _UNRELATED = 0.2, 0.5  # shares of the channel's power that have c
 _MEMORY_SECONDS = 0.5
 
 
+@lru_cache(maxsize=8)
+def _plan_for(fft_len: int) -> Plan:
+    return make_plan(4 << (fft_len - 1).bit_length())
+
+
+@routine
+def _rough_slope(channel: np.ndarray, reference: np.ndarray, carriers: np.ndarray, plan: Plan) -> float:
+    padded, response = np.zeros(len(plan[1]), np.complex128), np.empty(len(plan[1]), np.complex128)
+    for i in range(len(carriers)):
+        padded[carriers[i]] = channel[i] * reference[i].conjugate()
+    fft(padded, response, plan)
+    peak = 0
+    for i in range(len(response)):
+        peak = i if power(response[i]) > power(response[peak]) else peak
+    return 2 * np.pi * peak / len(response)
+
+
+@routine
+def _turn(channel: np.ndarray, carriers: np.ndarray, phase: float, slope: float) -> None:
+    """Take a phase and a slope out of `channel`, and bring it to unit power."""
+    level = 1 / np.sqrt(energy_of(channel))
+    for i in range(len(channel)):
+        channel[i] *= scaled(phasor(-phase - slope * carriers[i]), level)
+
+
+@routine
+def _distance(a: np.ndarray, b: np.ndarray) -> float:
+    """Return the squared distance of two channels at unit power."""
+    return 2 - 2 * inner(a, b).real
+
+
+@kernel
+def compare_channels(channels: np.ndarray, carriers: np.ndarray, plan: Plan) -> tuple[bool, float, float]:
+    """Take a stretch's first two channels and its latest two. Their two changes share motion, and not noise.
+
+    Return whether neighbours are alike, the share of power that has changed, and the variance of the slope's change.
+    """
+    first, second, previous, latest = channels[0], channels[1], channels[2], channels[3]
+    _turn(first, carriers, 0.0, 0.0)
+    centre = spread = 0.0
+    for i in range(len(first)):
+        centre, spread = centre + power(first[i]) * carriers[i], spread + power(first[i]) * carriers[i] ** 2
+    spread -= centre**2
+    for channel in (second, previous, latest):
+        _turn(channel, carriers, 0.0, _rough_slope(channel, first, carriers, plan))
+        back, tilt = phasor(-angle_of(inner(first, channel))), 0.0
+        for i in range(len(first)):
+            tilt += (carriers[i] - centre) * (channel[i] * back * first[i].conjugate()).imag
+        _turn(channel, carriers, 0.0, tilt / spread)
+        _turn(channel, carriers, angle_of(inner(first, channel)), 0.0)
+    shared = 0.0
+    for i in range(len(first)):
+        shared += ((latest[i] - first[i]).conjugate() * (previous[i] - second[i])).real
+    change = _distance(latest, first)
+    is_related = _distance(latest, previous) < _UNRELATED and _distance(second, first) < _UNRELATED
+    has_moved = is_related and shared > 0.5 * np.sqrt(change * _distance(previous, second))
+    return is_related, change, min(change, 2 * shared) / _DIMENSIONS / spread if has_moved else 0.0
+
+
 class Motion:
     """Takes one transmitter's channels. `variance` is what their change adds to that of its SFO."""
 
     def __init__(self, carriers: np.ndarray, fft_len: int, samp_rate: float) -> None:
-        self._carriers, self._size = carriers, fft_len
+        self._carriers, self._size = np.array(carriers, np.int64), fft_len
+        self._plan = _plan_for(fft_len)
         self._memory = _MEMORY_SECONDS * samp_rate
         self._anchors: list[tuple[int, np.ndarray]] = []  # the two frames with which this stretch began
         self._closed: deque[tuple[int, int, float]] = deque(maxlen=256)  # first, last, variance of the delay's change
         self._count = 0
         self.variance = 0.0
 
-    def _aligned(self, channel: np.ndarray, reference: np.ndarray) -> np.ndarray:
-        """Return `channel` at unit power, with the phase and the delay of `reference`."""
-        padded = np.zeros(4 * self._size, complex)
-        padded[self._carriers] = channel * reference.conj()
-        slope = 2 * np.pi * np.abs(np.fft.fft(padded)).argmax() / len(padded)
-        weights = np.abs(reference) ** 2
-        offsets = self._carriers - weights @ self._carriers / weights.sum()
-        for _ in range(2):
-            channel = channel * np.exp(-1j * slope * self._carriers)
-            channel *= np.exp(-1j * np.angle(np.vdot(reference, channel))) / np.linalg.norm(channel)
-            slope = offsets @ (channel * reference.conj()).imag / (weights @ offsets**2)
-        return channel
+    @staticmethod
+    def prepare() -> None:
+        """Compile or load the kernel."""
+        compare_channels(np.ones((4, 2), complex), np.arange(2), _plan_for(2))
 
-    @np.errstate(all="ignore")
     def add(self, start: int, channel: np.ndarray) -> None:
         self._count += 1
         if len(self._anchors) < 2:
@@ -48,22 +104,14 @@ class Motion:
         self._last = start, channel
 
     def _compare(self, start: int, channel: np.ndarray) -> None:
-        """Two changes between four different frames share their motion, and not their noise."""
         (begin, first), (_, second) = self._anchors
-        first = first / np.linalg.norm(first)
-        second, previous, latest = (self._aligned(each, first) for each in (second, self._last[1], channel))
-        changes = latest - first, previous - second
-        shared, sizes = np.vdot(*changes).real, np.linalg.norm(changes, axis=1)
-        is_related = max(np.linalg.norm(latest - previous), np.linalg.norm(second - first)) ** 2 < _UNRELATED
-        moved = 0.0
-        if is_related and shared > 0.5 * sizes[0] * sizes[1]:
-            weights = np.abs(first) ** 2
-            spread = weights @ (self._carriers - weights @ self._carriers) ** 2
-            moved = min(sizes[0] ** 2, 2 * shared) / _DIMENSIONS / spread * (self._size / (2 * np.pi)) ** 2
+        channels = np.array([first, second, self._last[1], channel], complex)
+        is_related, change, moved = compare_channels(channels, self._carriers, self._plan)
+        moved *= (self._size / (2 * np.pi)) ** 2
         while self._closed and self._closed[0][1] < start - self._memory:
             self._closed.popleft()
         span = start - (self._closed[0][0] if self._closed else begin)
         self.variance = float(_END_WEIGHT**2 * (moved + sum(each[2] for each in self._closed)) / max(span, 1) ** 2)
-        if not is_related or sizes[0] ** 2 > _NEW_STRETCH or start - begin > self._memory / 2:
+        if not is_related or change > _NEW_STRETCH or start - begin > self._memory / 2:
             self._closed.append((begin, start, moved))
             self._anchors = [(self._last[0], self._last[1].copy()), (start, channel.copy())]
