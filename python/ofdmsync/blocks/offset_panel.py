@@ -1,7 +1,6 @@
 """The `offset_panel` block."""
 
 import contextlib
-from collections import deque
 from typing import Any
 
 import numpy as np
@@ -10,9 +9,9 @@ from ..dsp import checks
 from ..dsp.receiver.records import Record
 from ..io.errors import require
 from .base import Block
-from .messages import from_message
+from .messages import from_message, symbol
 
-_KEPT, _READ = 2048, 8  # messages between two updates of the screen
+_READ = 8  # messages between two updates of the screen
 _POINTS = 600
 
 
@@ -37,9 +36,9 @@ class offset_panel(Block):
             raise ValueError("offset_panel needs a QApplication: in GRC, set Generate Options to QT GUI")
         from ..panel.widget import PanelWidget
 
-        self._unread: deque[Any] = deque(maxlen=_KEPT)
         self._symbols = np.zeros(0, np.complex64)
-        self._accept_estimates()
+        # With no handler, a message waits in the port and costs no turn at the GIL. GNU Radio bounds such a queue.
+        self.message_port_register_in(symbol("estimates"))
         self._widget = PanelWidget(str(title), span, self._fetch, self._take_symbols if constellation else None)
 
     def qwidget(self) -> Any:
@@ -49,12 +48,10 @@ class offset_panel(Block):
         self._widget.restart()
         return True
 
-    def _handle_estimate(self, message: Any) -> None:
-        self._unread.append(message)
-
     def _fetch(self) -> list[Record]:
         """Read messages from all over the queue: several senders' come in bursts."""
-        messages, records = [self._unread.popleft() for _ in range(len(self._unread))], []
+        port, records = symbol("estimates"), []
+        messages = [self.gateway.delete_head_nowait(port) for _ in range(self.gateway.nmsgs(port))]
         for message in messages[:: -(1 + len(messages) // _READ | 1)]:  # an odd step meets both of two that alternate
             with contextlib.suppress(ValueError):
                 records.append(from_message(message))
