@@ -1,114 +1,24 @@
-"""Read SigMF recordings. The `sigmf` library interprets and checks the metadata; the samples are streamed."""
+"""Read SigMF recordings, as a pair of files or an archive. The samples are streamed."""
 
-import difflib
 import itertools
-import json
-import math
 import re
 import tarfile
-import warnings
 import zipfile
 from collections.abc import Callable, Iterator
 from datetime import datetime, timezone
 from functools import partial
 from pathlib import Path, PurePosixPath
-from types import ModuleType
 from typing import IO, Any
 
 import numpy as np
 
-from ..errors import InputError, require
-from ..text import read_text
+from ..errors import InputError
 from .recording import Capture, Recording, chosen_channel, log, read_interleaved
+from .sigmf_metadata import read_metadata
 
-MAX_META_BYTES = 64 << 20
-MAX_DEPTH = 32
 MAX_MEMBERS = 1000
 MAX_CHANNELS = 256
 META, DATA = ".sigmf-meta", ".sigmf-data"
-
-
-def library() -> ModuleType:
-    return require("sigmf", "SigMF", "run `pip install sigmf`, or use the gr-ofdmsync launcher")
-
-
-def _check_keys(name: str, section: dict[str, Any], known: dict[str, Any]) -> None:
-    """Refuse what looks like a misspelt core key, which would otherwise be passed over in silence."""
-    for key in section.keys() - known.keys():
-        spelt = key.lower() if ":" in key else f"core:{key.lower()}"
-        meant = difflib.get_close_matches(spelt, known.keys() - section.keys(), n=1, cutoff=0.85)
-        if meant:
-            raise InputError(f"{name}: unknown key {key!r}: did you mean {meant[0]!r}?")
-
-
-def _parse(stream: IO[bytes], name: str) -> dict[str, Any]:
-    text = read_text(stream, name, MAX_META_BYTES)
-    brackets = np.frombuffer(re.sub(r'"[^"\\]*(?:\\.[^"\\]*)*"?|[^\[\]{}"]+', "", text).encode(), np.uint8)
-    if len(brackets) and np.cumsum(np.where(np.isin(brackets, list(b"[{")), 1, -1)).max() > MAX_DEPTH:
-        raise InputError(f"{name} is nested deeper than the limit of {MAX_DEPTH} levels")
-    try:
-        metadata = json.loads(text)
-    except ValueError as error:
-        raise InputError(f"{name} is not valid JSON ({error}): it must be one {{...}} object, with no title") from None
-    if not isinstance(metadata, dict):
-        raise InputError(f"{name} is not SigMF metadata: it must be an object with global, captures and annotations")
-    empty: dict[str, Any] = {"global": {}, "captures": [], "annotations": []}
-    for key in metadata.keys() - empty.keys():  # recorders add objects of their own, which are passed over
-        for meant in difflib.get_close_matches(key.lower(), empty.keys() - metadata.keys(), n=1, cutoff=0.8):
-            raise InputError(f"{name}: unknown key {key!r}: did you mean {meant!r}?")
-    metadata = {key: metadata.get(key, value) for key, value in empty.items()}
-    if isinstance(metadata["global"], dict):
-        _mend_header(name, metadata["global"])
-    _validate(name, metadata)
-    return metadata
-
-
-def _mend_header(name: str, info: dict[str, Any]) -> None:
-    if re.fullmatch(r"[cr][fiu](16|32|64)", str(info.get("core:datatype"))):
-        log.warning("%s: core:datatype %s has no byte order: taking it as little-endian", name, info["core:datatype"])
-        info["core:datatype"] += "_le"
-    extensions = info.get("core:extensions")
-    for each in extensions if isinstance(extensions, list) else []:
-        if isinstance(each, dict) and each.get("optional") is False and each.get("name") != "ofdmsync":
-            log.warning("%s requires the SigMF extension %r, which we lack: it may be misread", name, each.get("name"))
-
-
-def _validate(name: str, metadata: dict[str, Any]) -> None:
-    sigmf = library()
-    import jsonschema
-
-    sections = sigmf.schema.get_schema()["properties"]
-    items = sections["captures"]["items"]
-    if not (
-        isinstance(metadata["global"], dict) and all(isinstance(metadata[k], list) for k in ("captures", "annotations"))
-    ):
-        raise InputError(f"{name}: global must be an object, and captures and annotations lists")
-    _check_keys(name, metadata["global"], sections["global"]["properties"])
-    for capture in metadata["captures"]:
-        if isinstance(capture, dict):
-            _check_keys(name, capture, items.get("anyOf", [items])[0]["properties"])
-    # Only what we rely on is held to the schema: recorders write much else in older or looser forms.
-    used = {
-        "global": "datatype sample_rate num_channels trailing_bytes dataset offset",
-        "captures": "sample_start frequency header_bytes global_index",
-    }
-    keys = {section: [f"core:{key}" for key in names.split()] for section, names in used.items()}
-    info = {key: value for key, value in metadata["global"].items() if key in keys["global"]}
-    captures = [
-        {key: value for key, value in each.items() if key in keys["captures"]} if isinstance(each, dict) else each
-        for each in metadata["captures"]
-    ]
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            sigmf.SigMFFile({"global": dict(info), "captures": captures, "annotations": []}).validate()
-    except jsonschema.ValidationError as error:
-        where = "/".join(map(str, error.absolute_path))
-        raise InputError(f"{name} is not valid SigMF: {where}: {error.message[:160]}") from None
-    for section in (info, *captures):  # NaN passes every bound of the schema
-        for key, value in section.items():
-            if isinstance(value, float) and math.isnan(value):
-                raise InputError(f"{name} is not valid SigMF: {key} is NaN: give a number, or leave it out")
 
 
 def _time(text: Any) -> float | None:
@@ -127,13 +37,14 @@ def _recording(
     datatype = info["core:datatype"]
     if not re.fullmatch(r"[cr]([fiu](16|32|64)_[lb]e|[iu]8(_[lb]e)?)", datatype):
         raise InputError(f"{name}: core:datatype {datatype!r} is not one of SigMF's, such as cf32_le, ci16_be or cu8")
-    kind = library().sigmffile.dtype_info(datatype)
-    if not kind["is_complex"]:
+    if datatype.startswith("r"):
         raise InputError(f"{name} is real-valued ({datatype}): record complex samples")
     channels = int(info.get("core:num_channels", 1))
     if channels > MAX_CHANNELS:
         raise InputError(f"{name} has {channels} channels, and the limit is {MAX_CHANNELS}: save one by itself")
-    width, antenna = kind["sample_size"] * channels, chosen_channel(name, channels, channel)
+    bits = int(datatype[2:].split("_")[0])
+    part = np.dtype(f"{'>' if datatype.endswith('_be') else '<'}{datatype[1]}{bits // 8}")
+    width, antenna = 2 * part.itemsize * channels, chosen_channel(name, channels, channel)
     captures = metadata["captures"] or [{"core:sample_start": 0}]
     # Indices count from core:offset in one part of the specification and from the file's start in another.
     origin = info.get("core:offset", 0) if captures[0]["core:sample_start"] >= info.get("core:offset", 0) else 0
@@ -149,7 +60,7 @@ def _recording(
             for header, first, end in zip([0, *headers], edges, edges[1:]):
                 stream.seek(header, 1)
                 length = max(0, min(end, total) - first)
-                yield from read_interleaved(stream, name, kind["component_dtype"], length, antenna, channels)
+                yield from read_interleaved(stream, name, part, length, antenna, channels)
 
     marks = [
         Capture(start, capture.get("core:frequency"), _time(capture.get("core:datetime")))
@@ -172,7 +83,7 @@ def open_pair(path: Path, channel: int | None) -> Recording:
     if not meta.is_file():
         raise InputError(f"{meta} is missing: put it beside the data, or give the samples' --format and --rate")
     with meta.open("rb") as stream:
-        metadata = _parse(stream, str(meta))
+        metadata = read_metadata(stream, str(meta))
     dataset = metadata["global"].get("core:dataset")
     data = meta.with_name(PurePosixPath(dataset).name) if dataset else _sibling(path, DATA)
     if not data.is_file():
@@ -200,7 +111,7 @@ def open_archive(stream: IO[bytes], name: str, channel: int | None) -> Recording
     metas = [key for key in members if key.endswith(META) and not PurePosixPath(key).name.startswith("._")]
     if len(metas) != 1 or len(members) > MAX_MEMBERS:
         raise InputError(f"{name} holds {len(metas)} recordings in {len(members)} files: unpack it and give one {META}")
-    metadata = _parse(members[metas[0]][0](), f"{name}:{metas[0]}")
+    metadata = read_metadata(members[metas[0]][0](), f"{name}:{metas[0]}")
     dataset, meta = metadata["global"].get("core:dataset"), PurePosixPath(metas[0])
     options = [str(meta.parent / dataset) if dataset else "", str(meta.with_suffix(DATA))]
     data = next((key for key in options if key in members), None)

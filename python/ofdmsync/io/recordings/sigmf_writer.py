@@ -3,7 +3,6 @@
 import heapq
 import json
 import tempfile
-import warnings
 from collections.abc import Iterator
 from datetime import datetime, timezone
 from pathlib import Path
@@ -13,7 +12,7 @@ from ...dsp.receiver.records import plain
 from ...version import __version__
 from ..files import writing_temporary
 from .recording import Capture, log
-from .sigmf_reader import MAX_META_BYTES, library
+from .sigmf_metadata import MAX_META_BYTES, START
 
 _EXTENSION = {"name": "ofdmsync", "version": "1.1.0", "optional": True}
 # These describe the bytes of the file that the metadata came from.
@@ -25,7 +24,6 @@ _LAYOUT_KEYS = (
     "core:metadata_only",
     "core:num_channels",
 )
-_START = "core:sample_start"
 
 
 def _kept(section: dict[str, Any]) -> dict[str, Any]:
@@ -36,10 +34,9 @@ class Metadata:
     """Collects a recording's metadata. Annotations wait on disk, so memory stays flat. `inherited` is kept."""
 
     def __init__(self, samp_rate: float | None, inherited: dict[str, Any] | None = None) -> None:
-        self._sigmf = library()
         inherited = inherited or {}
         self.info = {"core:recorder": f"gr-ofdmsync {__version__}", **_kept(inherited.get("global", {}))}
-        self.info["core:datatype"] = "cf32_le"
+        self.info |= {"core:datatype": "cf32_le", "core:version": "1.2.6", "core:num_channels": 1}
         if samp_rate:
             self.info["core:sample_rate"] = samp_rate
         declared = self.info.get("core:extensions")
@@ -49,16 +46,16 @@ class Metadata:
             else []
         )
         self.info["core:extensions"] = [*others, _EXTENSION]
-        self.captures = {each[_START]: _kept(each) for each in inherited.get("captures", [])}
+        self.captures = {each[START]: _kept(each) for each in inherited.get("captures", [])}
         offset = self.info.get("core:offset", 0)
         self._origin = offset if min(self.captures, default=0) >= offset else 0
-        notes = (each for each in inherited.get("annotations", []) if isinstance(each, dict) and _START in each)
-        self._inherited = sorted((each for each in notes if "ofdmsync:cfo" not in each), key=lambda each: each[_START])
+        notes = (each for each in inherited.get("annotations", []) if isinstance(each, dict) and START in each)
+        self._inherited = sorted((each for each in notes if "ofdmsync:cfo" not in each), key=lambda each: each[START])
         self._notes = tempfile.TemporaryFile("w+")  # noqa: SIM115 (lives as long as this object)
         self._room = MAX_META_BYTES - (1 << 20) - len(json.dumps(inherited))
 
     def add_capture(self, capture: Capture) -> None:
-        entry = self.captures.setdefault(capture.start + self._origin, {_START: capture.start + self._origin})
+        entry = self.captures.setdefault(capture.start + self._origin, {START: capture.start + self._origin})
         if capture.frequency is not None:
             entry["core:frequency"] = capture.frequency
         if capture.time is not None and "core:datetime" not in entry:
@@ -68,7 +65,7 @@ class Metadata:
         """Add a frame. They must come in order."""
         if self._room < 0:
             return
-        note = {_START: max(0, first) + self._origin, "core:sample_count": count, "core:label": label}
+        note = {START: max(0, first) + self._origin, "core:sample_count": count, "core:label": label}
         line = json.dumps(note | {f"ofdmsync:{key}": value for key, value in plain(record).items()})
         self._room -= len(line) + 6
         with writing_temporary("the annotations"):
@@ -80,14 +77,11 @@ class Metadata:
 
     def _annotations(self) -> Iterator[dict[str, Any]]:
         self._notes.seek(0)
-        return heapq.merge(self._inherited, map(json.loads, self._notes), key=lambda each: each[_START])
+        return heapq.merge(self._inherited, map(json.loads, self._notes), key=lambda each: each[START])
 
     def write(self, path: Path) -> None:
-        captures = [self.captures[start] for start in sorted(self.captures)] or [{_START: 0}]
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            file = self._sigmf.SigMFFile({"global": self.info, "captures": captures, "annotations": []})
-        head = json.dumps({"global": file.get_global_info(), "captures": file.get_captures()}, indent=2)
+        captures = [self.captures[start] for start in sorted(self.captures)] or [{START: 0}]
+        head = json.dumps({"global": self.info, "captures": captures}, indent=2)
         with path.open("w") as stream:
             stream.write(head[:-2] + ',\n  "annotations": [')
             for number, note in enumerate(self._annotations()):
