@@ -113,6 +113,7 @@ parameters:
     option_labels: ["Waveform's", BPSK, QPSK, "16-QAM", "64-QAM"]
     hide: part
 
+# A GRC that cannot import us, such as the system's beside a virtual environment, can still generate the flowgraph.
 value: >-
   ${ (ofdmsync.Waveform.preset(preset) if source == 'preset'
   else ofdmsync.load_waveform(path) if source == 'file'
@@ -121,7 +122,7 @@ value: >-
   if source == 'own'
   else ofdmsync.Waveform.from_ofdm_tx(fft_len, cp_len, '', occupied_carriers, tx_pilot_carriers, tx_pilot_symbols,
   bps_header, 1, sync_word1, sync_word2, scramble_bits=scramble_bits))
-  .with_payload(payload_symbols, modulation) }
+  .with_payload(payload_symbols, modulation) if 'ofdmsync' in globals() else preset }
 
 asserts:
   - ${ source != 'file' or bool(path) }
