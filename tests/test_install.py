@@ -7,6 +7,7 @@ import sys
 import zipfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 import savers
 from gnuradio import ofdmsync
@@ -53,6 +54,7 @@ def test_cmake(checkout, tmp_path, check_main_job):
     assert "100% tests passed" in succeed("ctest", "--output-on-failure", cwd=build, **SLOW).out
     shutil.rmtree(checkout / "python")
     check_main_job(prefix / "bin/gr-ofdmsync")
+    succeed(prefix / "bin/gr-ofdmsync", "generate", tmp_path / "link.sigmf-meta", "--frames", "3", **SLOW)
     blocks = os.environ | {"GRC_BLOCKS_PATH": str(prefix / "share/gnuradio/grc/blocks"), "HOME": str(tmp_path)}
     succeed("grcc", "-o", tmp_path, prefix / "share/gnuradio/examples/ofdmsync/loopback.grc", env=blocks)
     succeed("make", "-C", build, "uninstall")
@@ -74,13 +76,11 @@ def test_a_wheel_and_its_kernel_cache(checkout, tmp_path, check_main_job):
     assert all((package / path.relative_to(sources)).is_file() for path in sources.rglob("*.py"))
     installed = set(package.rglob("*"))
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache"), "NUMBA_DEBUG_CACHE": "1"}
-    first, second = (
-        succeed(tmp_path / "env/bin/gr-ofdmsync", "analyze", tmp_path / "one.cf32", env=environment, **SLOW)
-        for _ in range(2)
-    )
-    assert "+1.700" in second.out and "data saved" in first.out and "data saved" not in second.out
-    assert "compiling" in first.err and "compiled in" in first.err and "compil" not in second.err
-    assert "tracking" not in first.err  # this file has no payload
+    program = tmp_path / "env/bin/gr-ofdmsync"
+    first, second = (succeed(program, "generate", tmp_path / name, env=environment) for name in ("a.cf32", "b.cf32"))
+    assert "data saved" in first.out and "data saved" not in second.out
+    assert "compiling the channel" in first.err and "detection" not in first.err and "compil" not in second.err
+    check_main_job(program)
     assert set(package.rglob("*")) == installed  # so the folder may be read-only
 
 
@@ -93,35 +93,87 @@ def test_a_git_url(checkout, tmp_path, check_main_job):
     check_main_job(tmp_path / "env/bin/gr-ofdmsync")
 
 
+class Machine:
+    """A user's machine whose Pythons lack some modules. Its sudo, apt and pip only take notes, or fail."""
+
+    TOOLS = "sh dirname readlink cksum cat sed env grep tail rm xargs echo mkdir ln find"
+
+    def __init__(self, folder, checkout):
+        self.folder, self.checkout = folder, checkout
+        folder.mkdir()
+        for name in self.TOOLS.split():
+            (folder / name).symlink_to(shutil.which(name))
+        self.add_tool("id", "echo 1000")
+        (folder / "pip").mkdir()
+        (folder / "pip/__init__.py").touch()
+        self.set_pip("")
+
+    def add_tool(self, name, body):
+        (self.folder / name).write_text(f"#!/bin/sh\n{body}\n")
+        (self.folder / name).chmod(0o755)
+
+    def add_apt(self, then=""):
+        self.add_tool("sudo", 'exec "$@"')
+        self.add_tool("apt-cache", "echo Package: $2")
+        self.add_tool("apt-get", f'echo "APT $*"\n{then}')
+
+    def set_pip(self, then):
+        (self.folder / "pip/__main__.py").write_text(f"import sys\nprint('PIP', *sys.argv[1:])\n{then}")
+
+    def lack(self, *modules):
+        (self.folder / "sitecustomize.py").write_text(f"import sys\nsys.modules.update(dict.fromkeys({modules}))")
+
+    @property
+    def log(self):
+        return (self.checkout / "set-up.log").read_text()
+
+    def launch(self, *arguments, answer=b""):
+        environment = {"PATH": str(self.folder), "PYTHONPATH": str(self.folder), "HOME": str(Path.home())}
+        environment |= {key: value for key, value in os.environ.items() if "CACHE" in key}
+        program = self.checkout / "gr-ofdmsync"
+        return execute(program, *arguments, env=environment, input=answer, cwd=self.folder, **SLOW)
+
+
 @pytest.fixture
-def bare_machine(tmp_path, checkout):
-    """Run the launcher as a user on a machine whose Pythons lack GNU Radio. Its apt-get and sudo only take notes."""
-    tools = tmp_path / "bin"
-    tools.mkdir()
-    for name in ("bash", "dirname", "readlink", "cksum", "cat", "sed", "env"):
-        (tools / name).symlink_to(shutil.which(name))
-    (tools / "gnuradio.py").write_text("raise ImportError")
-
-    def launch(answer, apt):
-        scripts = {"id": "echo 1000", "sudo": 'exec "$@"'} | ({"apt-get": 'echo "APT $*" >&2'} if apt else {})
-        for name, body in scripts.items():
-            (tools / name).write_text(f"#!/bin/sh\n{body}\n")
-            (tools / name).chmod(0o755)
-        environment = {"PATH": str(tools), "PYTHONPATH": str(tools)}
-        return execute(checkout / "gr-ofdmsync", "demo", env=environment, input=answer)
-
-    return launch
+def machine(tmp_path, checkout):
+    return Machine(tmp_path / "bin", checkout)
 
 
-@pytest.mark.parametrize(
-    ("answer", "apt", "words"),
-    [
-        (b"", False, "install your system's"),
-        (b"n\n", True, "sudo apt-get install gnuradio"),
-        (b"y\n", True, "APT install"),
-    ],
-)
-def test_the_launcher_says_what_is_missing_and_asks_first(bare_machine, answer, apt, words):
-    outcome = bare_machine(answer, apt)
-    assert outcome.status == 1 and words in outcome.err and "python3-numba" in outcome.err
-    assert ("APT" in outcome.err) == (answer == b"y\n")
+@pytest.mark.parametrize("answer", [None, b"n\n", b"y\n"])
+def test_the_launcher_says_what_is_missing_and_asks_first(machine, answer):
+    machine.lack("gnuradio.gr", "numba", "osmosdr", "gi")
+    if answer:
+        machine.add_apt()
+    outcome = machine.launch("demo", answer=answer or b"")
+    assert outcome.status == 1 and "needs GNU Radio" in outcome.err and "APT" not in outcome.err
+    assert ("sudo apt-get install gnuradio" if answer else "your system's equivalents") in outcome.err
+    assert ("--no-install-recommends gnuradio python3-numba\n" in machine.log) == (answer == b"y\n")
+
+
+def test_analyze_needs_no_gnu_radio_and_pip_adds_the_rest(machine):
+    machine.lack("gnuradio.gr", "pmt", "osmosdr", "gi", "h5py")
+    machine.add_apt()
+    assert machine.launch("generate", "link.cf32", "--cfo", "1.3", "--frames", "3").status == 0
+    (call,) = [line for line in machine.log.splitlines() if line.startswith(("PIP", "APT"))]
+    assert call.startswith("PIP install --constraint") and call.endswith("constraints.txt h5py")
+    assert (machine.checkout / ".venv/constraints.txt").read_text() == f"numpy=={np.__version__}\n"
+    outcome = machine.launch("analyze", "link.cf32", "--json", "--summary")
+    assert outcome.records[0]["cfo"] == pytest.approx(1.3, abs=0.01) and "install" not in outcome.err
+
+
+def test_a_failed_step_names_its_cause_and_the_log(machine):
+    machine.lack("h5py")
+    machine.set_pip(
+        "print('WARNING: Retrying: [Errno -3] Temporary failure in name resolution\\')) noise\\n' * 50)\n"
+        "sys.exit('ERROR: No matching distribution found for h5py')"
+    )
+    outcome = machine.launch("analyze", "-", answer=b"y\n")
+    assert outcome.status == 1 and len(outcome.err.splitlines()) < 6 and "No matching" in machine.log
+    assert "failure in name resolution. " in outcome.err and "set-up.log" in outcome.err
+
+
+def test_help_sets_nothing_up(machine):
+    machine.lack("numpy")
+    (machine.folder / "python3").symlink_to(BASE_PYTHON)
+    assert "--band" in machine.launch("calibrate", "--help").out and "bench" in machine.launch().out
+    assert not (machine.checkout / ".venv").exists()

@@ -252,7 +252,7 @@ BAD = {
     "real.sigmf-meta": (lambda p, x: savers.sigmf_pair(p, x, "rf32_le"), "real-valued"),
     "brackets.csv": (holding(b"1,2\n" * 300 + b"(1),2\n" + b"1,2\n" * 300), "line 301"),
     "negative.sigmf-meta": (lambda p, x: savers.sigmf_pair(p, x, sample_rate=-1), "sample_rate"),
-    "nan.sigmf-meta": (lambda p, x: savers.sigmf_pair(p, x, sample_rate=np.nan), "sample_rate is NaN"),
+    "nan.sigmf-meta": (lambda p, x: savers.sigmf_pair(p, x, sample_rate=np.nan), "not NaN"),
     "key.sigmf-meta": (spoilt(savers.sigmf_pair, lambda d: d.replace(b"sample_rate", b"samplerate")), "did you mean"),
     "title.sigmf-meta": (spoilt(savers.sigmf_pair, lambda data: b"My run\n" + data), "no title"),
     "deep.sigmf-meta": (holding(b"[" * 100_000), "32 levels"),
