@@ -30,8 +30,11 @@ name, block, count, change = sys.argv[1:]
 application = Qt.QApplication([])
 top, store = getattr(importlib.import_module(name), name)(), blocks.message_debug()
 top.msg_connect(getattr(top, block), "estimates", store, "store")
+sys.modules[name].snippets_main_after_init(top)
 top.start()
 top.show()
+needed = top.top_widget.minimumSizeHint()
+assert needed.width() < top.width() <= 1366 and needed.height() < top.height() <= 740, (needed, top.size())
 exec(change)
 while store.num_messages() < int(count):
     application.processEvents()

@@ -46,7 +46,7 @@ def _plot(bottom: str) -> pyqtgraph.PlotWidget:
     plot.showGrid(True, True, 0.2)
     plot.setLabel("bottom", bottom)
     plot.getAxis("left").enableAutoSIPrefix(False)
-    plot.setMinimumSize(220, 140)
+    plot.setMinimumSize(220, 170)
     return plot
 
 
@@ -64,9 +64,11 @@ class _Trace:
 
     def draw(self, points: list[tuple[float, Value | None]], first: float, last: float) -> None:
         known = [value for _, value in points if value]
-        self.plot.setLabel("left", f"{self._name} ({known[-1].unit})" if known else self._name)
+        has_unit = known and len(known[-1].unit) <= 3  # a longer one would not fit, and the reading above shows it
+        self.plot.setLabel("left", f"{self._name} ({known[-1].unit})" if has_unit else self._name)
         self.plot.setXRange(first, last, padding=0)
-        band, line = QtGui.QPainterPath(), [np.full((1, 2), np.nan)]
+        band = QtGui.QPainterPath()
+        line: list[np.ndarray] = [np.full((1, 2), np.nan)]
         if known:
             # The first estimates are far looser than the later ones, and must not set the scale.
             values, deviations = np.nan_to_num([each[:2] for each in known]).T
@@ -127,6 +129,13 @@ class PanelWidget(QtWidgets.QFrame):
         self._scatter = pyqtgraph.ScatterPlotItem(size=3, pen=None, brush=_TRACE)
         plot.addItem(self._scatter, ignoreBounds=True)
         return plot
+
+    def showEvent(self, event: QtGui.QShowEvent | None) -> None:
+        """GRC's window opens small, and would hide most of the panel behind scroll bars."""
+        window, content, screen = self.window(), self.parentWidget(), self.screen()
+        if window is not None and content is not None and screen is not None:
+            wanted = content.minimumSizeHint() + QtCore.QSize(50, 45)
+            window.resize(window.size().expandedTo(wanted.boundedTo(screen.availableSize())))
 
     def restart(self) -> None:
         """Count the time from now, if nothing has been heard yet. Any thread may call it."""
