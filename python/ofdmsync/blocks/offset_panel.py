@@ -36,7 +36,7 @@ class offset_panel(Block):
             raise ValueError("offset_panel needs a QApplication: in GRC, set Generate Options to QT GUI")
         from ..panel.widget import PanelWidget
 
-        self._symbols = np.zeros(0, np.complex64)
+        self._symbols: np.ndarray = np.zeros(0, np.complex64)
         # With no handler, a message waits in the port and costs no turn at the GIL. GNU Radio bounds such a queue.
         self.message_port_register_in(symbol("estimates"))
         self._widget = PanelWidget(str(title), span, self._fetch, self._take_symbols if constellation else None)

@@ -15,7 +15,7 @@ class recording_source(StreamBlock):
         super().__init__(inputs=0)
         self._pieces = recording.pieces()
         self._captures = recording.captures
-        self._last = np.zeros(0, np.complex64)
+        self._last: np.ndarray = np.zeros(0, np.complex64)
         self._ended = False
 
     def _refill(self, input_items: list[np.ndarray]) -> bool:

@@ -25,7 +25,8 @@ class Tap(Flowgraph):
         super().__init__()
         self._radio, self._on_wait, self._ended, self.samp_rate = radio, on_wait, ended, radio.samp_rate
         self._queue: queue.Queue[np.ndarray] = queue.Queue(max(64, round(_QUEUED_SECONDS * radio.samp_rate / _PIECE)))
-        self._rest, self._count = np.zeros(0, np.complex64), 0
+        self._rest: np.ndarray = np.zeros(0, np.complex64)
+        self._count = 0
         self._closed = threading.Event()
         self.connect(radio.block, *[blocks.conjugate_cc()] * swap_iq, sample_sink(self._put))
 

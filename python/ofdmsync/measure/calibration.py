@@ -71,7 +71,8 @@ class Progress:
             label="± one deviation",
         )
         axes.plot(seconds, values, ".-", color="#0072B2", markersize=3)
-        title = f"The crystal's error: {uncertain(*last[1:])} ppm at the end, from {result['stations'][0]['signal']}"
+        signal = result["stations"][0]["signal"].upper()
+        title = f"The crystal's error: {uncertain(*last[1:])} ppm at the end, from {signal}"
         axes.set(xlabel="Time (s)", ylabel="Correction (ppm)", title=title, xlim=(0, None))
         axes.ticklabel_format(axis="y", useOffset=False)
         axes.grid(color="0.9")

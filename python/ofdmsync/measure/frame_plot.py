@@ -80,11 +80,11 @@ class Plot:
                 axes.set_axis_off()
             before_axes.text(0, 0.5, "No payload was tracked, so there is no constellation.")
             return
-        for axes, points, title in (
+        for axes, symbols, title in (
             (before_axes, tracked.untracked.ravel(), "Before: preamble's CFO and channel"),
             (after_axes, tracked.symbols.ravel(), f"After tracking: EVM {tracked.evm_db:.1f} dB"),
         ):
-            points = points[:: 1 + len(points) // _MOST_POINTS]
+            points = symbols[:: 1 + len(symbols) // _MOST_POINTS]
             axes.plot(points.real, points.imag, ".", markersize=2, color="#0072B2", rasterized=True)
             axes.set(xlabel="I", ylabel="Q", title=title, xlim=(-1.6, 1.6), ylim=(-1.6, 1.6), aspect="equal")
 

@@ -19,7 +19,7 @@ _FIRST_SETTLE, _SURE_SETTLE = 0.05, 0.35  # seconds after a retune: at first, an
 _TV_HOP = 6e6  # the narrowest channel
 _NEAR_HZ = 200e3  # between a channel's middle and where its edges put it
 _TRY_SECONDS = {"lte": 0.12, "dab": 0.25, "tv": 0.34}
-_DIFFERENT_DB = 1.0  # on average between two spectra; noise alone gives 0.7
+_DIFFERENT_DB = 1.0  # on average between two spectra; noise alone gives 0.3
 _MOST_STALE_HOPS = 5
 _MOST_TRIES = 4  # in a band, for each family
 

@@ -138,7 +138,7 @@ def find_prefix(
             continue
         low = round(2 * lag * (1 - MAX_SFO))
         near = repeats[low : round(2 * lag * (1 + MAX_SFO)) + 1]
-        for at in np.argsort(-near)[: min(2, np.sum(near > 2.6 / np.sqrt(end - first)))].tolist():
+        for at in map(int, np.argsort(-near)[: min(2, np.sum(near > 2.6 / np.sqrt(end - first)))]):
             follower = PrefixFollower(mode, rate, (low + at) / 2, near.max(), first, symbols)
             places = first + follower.station.period * np.array([0, _BLOCKS // 2, _BLOCKS - 1])
             matches = [follower.measure(stream, place) for place in places]

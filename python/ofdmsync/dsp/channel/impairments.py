@@ -48,7 +48,7 @@ class Multipath:
         self._profile, self._rng = profile, rng
         self.taps = np.ones(1, complex) if taps is None else taps
         self.redraw()
-        self._tail = np.zeros(len(self.taps) - 1, np.complex64)
+        self._tail: np.ndarray = np.zeros(len(self.taps) - 1, np.complex64)
 
     def redraw(self) -> None:
         if self._profile is not None:

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -148,7 +148,8 @@ class Synchroniser:
         relate(found, self._spectra, self._tables, self._reference, self._senders)
         if self.channels is not None:
             self.channels.extend(self._spectra[:count, 2] / self._known.training)
-        return list(map(Frame._make, found[list(Frame._fields)].tolist()))
+        rows: Any = found[list(Frame._fields)].tolist()
+        return list(map(Frame._make, rows))
 
     def _refine(self, found: np.ndarray) -> None:
         waveform, table = self._waveform, np.column_stack([found[name] for name in ESTIMATES])

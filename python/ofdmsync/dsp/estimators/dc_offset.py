@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..kernels.jit import inlined, routine
-from ..kernels.vectors import copy, energy_of, fill, inner, power, scaled, single
+from ..kernels.vectors import copy, energy_of, fill, inner, power, scaled, single, single_complex
 
 _SIGNIFICANT = 7.0  # noise alone puts this many times its share on one dimension once in a thousand frames
 
@@ -13,7 +13,7 @@ _SIGNIFICANT = 7.0  # noise alone puts this many times its share on one dimensio
 @inlined
 def _part_along(values: np.ndarray, vector: np.ndarray) -> Any:
     """Inside `project`'s own loop, LLVM leaves this one and the next scalar."""
-    total = np.complex64(0)
+    total = single_complex(0)
     for i in range(len(values)):
         total += scaled(values[i], vector[i])
     return total

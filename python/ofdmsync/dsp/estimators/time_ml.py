@@ -63,7 +63,8 @@ class _Model:
 
     def synthesise(self, values: np.ndarray, sfo: np.ndarray) -> np.ndarray:
         spectrum = np.zeros((len(values), self.size), complex)
-        out, weight = np.zeros((len(values), len(self.index)), complex), np.ones((len(values), 1))
+        out = np.zeros((len(values), len(self.index)), complex)
+        weight: np.ndarray = np.ones((len(values), 1))
         for order in self._orders(sfo):
             spectrum[:, self.bins] = values * (1j * self.omega) ** order
             out += weight * scipy.fft.ifft(spectrum, norm="forward")[:, self.cyclic]

@@ -5,7 +5,7 @@ import itertools
 import math
 from collections import deque
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -202,10 +202,8 @@ class Tracker:
         tried = track_frames(x, frames[:count], heads, sums, formats, most, self._forgetting, self._tables, outputs)
 
         results: list[Tracked | Lost] = []
-        described = formats[["kind", "points", "grid"]].tolist()
-        for frame, (status, symbols, *figures), (kind, points, grid), channel in zip(
-            waiting, outcomes[:tried].tolist(), described, channels
-        ):
+        tables: Any = outcomes[:tried].tolist(), formats[["kind", "points", "grid"]].tolist()
+        for frame, (status, symbols, *figures), (kind, points, grid), channel in zip(waiting, *tables, channels):
             name, reason = self._kinds[kind]
             if status == state.NEEDS_SAMPLES and not final:
                 return results, symbols
