@@ -6,7 +6,7 @@ import wifi_oracle as wifi
 from gnuradio import ofdmsync
 from gnuradio.ofdmsync import Waveform
 from harness import QPSK64, SDR, WIFI, column, coverage, find, pair, shown
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from oracle import Transmission, moving_channel, narrowband, noise, off_channel, shift, sinc_resample
 
@@ -196,20 +196,23 @@ DISTURBANCES = {
 }
 
 
-@settings(max_examples=150)
-@given(
-    names=st.lists(st.sampled_from(list(DISTURBANCES)), min_size=1, max_size=3, unique=True),
-    snr_db=st.integers(4, 40),
-    seed=st.integers(0, 999),
-)
-def test_no_mixture_gives_a_confident_wrong_reading(clean, names, snr_db, seed):
-    rng, samples = np.random.default_rng(seed), clean[0]
+@pytest.fixture(scope="module")
+def modulations():
+    return [traffic(np.random.default_rng(5 + number), bits)[0] for number, bits in enumerate((1, 2, 4, 6))]
+
+
+@settings(max_examples=300)
+@given(seed=st.integers(0, 10**6))
+@example(seed=282)  # one frame locks to a wrong slope, and only loose ones agree with it
+@example(seed=660)  # a narrow interferer hides the channel's motion
+@example(seed=955)  # an echo beyond the prefix turns 64-QAM's decisions into guesses
+@example(seed=2626)
+def test_no_mixture_gives_a_confident_wrong_reading(modulations, seed):
+    rng, samples = np.random.default_rng(seed), modulations[seed % 4]
+    names, snr_db = rng.choice(list(DISTURBANCES), rng.integers(1, 5), replace=False), rng.integers(4, 41)
     for name in names:
         samples = DISTURBANCES[name](rng, samples)
-    try:
-        result = ofdmsync.analyze(samples + noise(rng, len(samples), snr_db), WIFI, max_cfo=4)
-    except ValueError:
-        return
+    result = ofdmsync.analyze(samples + noise(rng, len(samples), snr_db), WIFI, max_cfo=4)
     assert all(frame.get("evm_db", -99) < 0 for frame in result.frames)
     for reading in result.readings[:1]:
         assert abs(reading["sfo"] - SFO) < 6 * reading["sfo_std"], reading

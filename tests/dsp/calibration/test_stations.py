@@ -163,3 +163,11 @@ def test_the_result_does_not_depend_on_the_cut(stations):
             calibrator.process(piece)
         results.append(calibrator.reading())
     assert results[0] == results[1]
+
+
+@pytest.mark.parametrize("hertz", [3, 10, 30])
+def test_fading_widens_the_correction(stations, rng, hertz):
+    sent = heard_by_crystal(stations.samples("lte-clean.cs8")[:600_000], 1.92e6, 806e6, 41)
+    draws = (moving_channel(rng, sent, hertz / 1.92e6) + noise(rng, len(sent), 15) for _ in range(10))
+    results = [ofdmsync.calibrate(each, 1.92e6, 806e6) for each in draws]
+    assert max(abs(each.ppm_correction - 41) / each.ppm_correction_std for each in results) < 4

@@ -89,6 +89,12 @@ public:
     long long getHardwareTime(const std::string&) const override { return std::llround(1e11 + position * 1e9 / rate); }
 
     Names getStreamFormats(int, size_t) const override { return {SOAPY_SDR_CF32}; }
+    ArgInfoList getStreamArgsInfo(int, size_t) const override {
+        ArgInfo length;
+        length.key = "bufflen";  // which GNU Radio 3.10.12 gives to an RTL-SDR
+        return {length};
+    }
+
     Stream* setupStream(int direction, const std::string&, const std::vector<size_t>&, const Kwargs&) override {
         if (!file) file = std::fopen(args.at("file").c_str(), direction == SOAPY_SDR_RX ? "rb" : "wb");
         if (!file) throw std::runtime_error("cannot open the file");

@@ -51,7 +51,7 @@ class CellFollower(Follower):
     def __init__(self, station: Station, cell: Cell) -> None:
         super().__init__(station, cell.place)
         needed = 70 / len(cell.layout.downlink_slots) / (cell.coherence - 1) / len(cell.ports)
-        self._cell = cell
+        self._cell, self._later = cell, 0.0  # by which a longer step has moved its middle
         self._take(int(np.clip(np.ceil(needed), 1, 4)))
         carriers = lte.reference_carriers(cell.number).reshape(2, -1)[list(cell.ports)]
         self._order = np.argsort(carriers) + carriers.shape[1] * np.arange(len(carriers))[:, None]
@@ -68,6 +68,7 @@ class CellFollower(Follower):
         self._cell = self._cell._replace(half=(self._cell.half + halves) % 2)
         if halves == 1 and self.station.count >= _SHORT_STEPS:
             self._take(2)
+            self._later = lte.HALF_FRAME / 2 / (1 + self.sfo)
         return halves * lte.HALF_FRAME
 
     def _step(self, stream: SampleBuffer) -> bool:
@@ -87,10 +88,7 @@ class CellFollower(Follower):
         if not match.strength > _LEAST_STRENGTH:
             self._last = None
             return False
-        later = (
-            (self._slots.mean() - np.mean(cell.layout.downlink_slots)) * lte.SLOT / (1 + self.sfo)
-        )  # in a longer step
-        station.add_arrival(middle + match.delay, match.variance, snr, later)
+        station.add_arrival(middle + match.delay, match.variance, snr, self._later)
         station.add_channel(match, self._reference, self._carriers, lte.FFT_LEN)
         if self._last:
             before, phase, variance = self._last

@@ -9,6 +9,7 @@ import numpy as np
 from ..clock.drift import SFO_DRIFT, ArrivalFilter, DriftFilter
 from ..clock.motion import Motion
 from ..sample_buffer import SampleBuffer
+from .fading import wander
 from .reference import Match, Reference
 
 MAX_SFO = 300e-6  # twice the worst crystal
@@ -29,11 +30,13 @@ class Station:
         self._motion: Motion | None = None
         self._group: list[Match] = []
         self._walk: deque[tuple[float, float]] = deque(maxlen=2000)
+        self._recent: deque[tuple[float, float]] = deque(maxlen=200)  # arrivals and their variances
         self._snr = 0.0
 
     def add_arrival(self, place: float, variance: float, snr: float, skipped: float = 0.0) -> None:
         """`skipped` counts the samples so far that the station has sent outside its periods."""
         self.arrivals.add(int(place - skipped), (place - skipped) % 1, variance + 1e-6)
+        self._recent.append((place - skipped, variance + 1e-6))
         self.count, self.heard_at = self.count + 1, place / self.rate
         self._snr += (snr - self._snr) / min(self.count, 200)
 
@@ -49,21 +52,21 @@ class Station:
             self._group = []
 
     def sfo(self) -> tuple[float, float, float]:
-        """Return η, its variance, and the time for which they hold. Few arrivals count only if the search agrees."""
+        """Return η, its variance, and the time for which they hold."""
+        value, variance, time = self._filtered()
+        places, noises = np.array(self._recent).reshape(-1, 2).T
+        faded = wander(places, noises, self.period / (1 + value), self.rate) if math.isfinite(variance) else None
+        return (value - faded[0], max(variance, faded[1]), time) if faded else (value, variance, time)
+
+    def _filtered(self) -> tuple[float, float, float]:
+        """Few arrivals count only if the search agrees, or if it has no opinion and two steps agree."""
         value, variance, back = self.arrivals.best_known()
         rough, rough_var = self.rough_sfo
-        is_backed = math.isfinite(rough_var) and (value - rough) ** 2 < 16 * (variance + rough_var)
-        if (
-            math.isinf(variance)
-            or abs(value) > MAX_SFO
-            or not (
-                self.arrivals.is_confirmed
-                or is_backed
-                or self.signal == "dab"
-                and math.isinf(rough_var)
-                and self.cfo.count
-            )
-        ):
+        if math.isfinite(rough_var):
+            is_backed = (value - rough) ** 2 < 16 * (variance + rough_var)
+        else:
+            is_backed = self.cfo.count > 0 and self.arrivals.steps >= 2
+        if math.isinf(variance) or abs(value) > MAX_SFO or not (self.arrivals.is_confirmed or is_backed):
             return rough, rough_var, self.heard_at
         span = max(2 * back, self.period, min(self.heard_at - self._walk[0][0], 1.0) * self.rate if self._walk else 0)
         recent = (each for time, each in self._walk if time >= self.heard_at - span / self.rate)

@@ -9,6 +9,7 @@ from ..checks import MAX_SFO
 SFO_DRIFT = 0.3e-6  # a second: nearly twice a crystal that warms up by 10 ppm a minute
 _WANDER_SECONDS = 100.0  # in which a drift rate changes by as much as its prior deviation
 _GATE = 5.0  # deviations; a Gaussian error passes it all but once in 10^6
+_LOOSER = 25.0  # as a ratio of variances
 _PATIENCE = 4  # outliers in a row after which the filter, and not the data, is taken to be wrong
 
 
@@ -34,9 +35,16 @@ class DriftFilter:
         """An error below `slack` is never an outlier."""
         self._drift, self._slack = drift, slack
         self._scatter = Scatter()
-        self.count = self._misses = 0
+        self.count = 0
+        self._misses: list[tuple[float, float]] = []  # values and variances
+        self._sharpest = self._weight = 0.0
         self._value = self._rate = self._time = self._p00 = self._p01 = self._p11 = 0.0
         self._lowest = self._highest = 0.0
+
+    @property
+    def _support(self) -> float:
+        """How many measurements as good as the best one the value rests on."""
+        return self._weight * self._sharpest
 
     def _ahead(self, time: float) -> tuple[float, float, float, float]:
         step = time - self._time
@@ -54,6 +62,8 @@ class DriftFilter:
             return 0.0, math.inf
         value, variance = self._ahead(time)[:2]
         held = min(max(value, self._lowest), self._highest)  # a drift fitted to few frames overshoots at their end
+        if self._misses and self._support < 2:  # one word against another
+            variance += ((self._misses[-1][0] - held) / 2) ** 2
         return held, variance + (value - held) ** 2
 
     def distance(self, time: float, value: float, variance: float) -> float:
@@ -63,11 +73,15 @@ class DriftFilter:
 
     def add(self, time: float, value: float, variance: float) -> None:
         if self.count and self.distance(time, value, variance) > 1:
-            self._misses += 1
-            if self._misses < min(_PATIENCE, self.count + 1):
+            self._misses.append((value, variance))
+            if len(self._misses) < min(_PATIENCE, self._support + 0.5):
                 return
             self.count = 0
-        self._misses = 0
+        # A far looser measurement agrees with both sides, and settles nothing.
+        if not self.count or self._misses and variance < _LOOSER * self._misses[-1][1]:
+            self._misses.clear()
+        self._sharpest = min(self._sharpest, variance) if self.count else variance
+        self._weight = (self._weight if self.count else 0.0) + 1 / variance
         if self.count:
             expected, p00, p01, p11 = self._ahead(time)
             error = value - expected
@@ -107,7 +121,7 @@ class ArrivalFilter:
         self._state = np.zeros(3)
         self._cover = np.diag([0.0, (MAX_SFO * self._period) ** 2, self._drift**2])
         self._scatter = Scatter()
-        self._count = self._misses = 0
+        self.steps = self._misses = 0  # between arrivals, in line and not
         self._anchored = False
 
     def interrupt(self) -> None:
@@ -122,11 +136,11 @@ class ArrivalFilter:
 
     @property
     def is_confirmed(self) -> bool:
-        return self._count >= self._CONFIRMED
+        return self.steps >= self._CONFIRMED
 
     def best_known(self) -> tuple[float, float, float]:
         """Return η when it was best known, about midway through the arrivals, its variance, and how long ago."""
-        if not self._count:
+        if not self.steps:
             return 0.0, math.inf, 0.0
         cover = self._cover
         back = max(0.0, cover[1, 2] / cover[2, 2])
@@ -154,7 +168,7 @@ class ArrivalFilter:
                     gain = cover[:, 0] / total
                     self._state = state + gain * error - [late, 0, 0]
                     self._cover = cover - gain[:, None] * cover[0]
-                    self._last, self._count, self._misses = (start, timing), self._count + 1, 0
+                    self._last, self.steps, self._misses = (start, timing), self.steps + 1, 0
                     return
                 self._misses += 1
                 if not self.is_confirmed or self._misses > 2 * _PATIENCE:

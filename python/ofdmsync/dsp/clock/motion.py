@@ -16,6 +16,8 @@ from ..kernels.vectors import angle_of, energy_of, inner, phasor, power, scaled
 _DIMENSIONS = 2.5  # real ones over which a few moving paths spread the change that is not phase, delay or gain
 _END_WEIGHT = 1.5  # a filter that also fits a drift leans on the latest frames, and errs this much more than a mean
 _NEW_STRETCH, _UNRELATED = 0.2, 0.5  # shares of the channel's power that have changed
+_NOISY = 8.0  # times the usual change of a carrier
+_AVERAGED = 8  # frames at each end of a stretch, where single ones are too noisy to show its motion
 _MEMORY_SECONDS = 0.5
 
 
@@ -45,30 +47,61 @@ def _turn(channel: np.ndarray, carriers: np.ndarray, phase: float, slope: float)
 
 
 @routine
-def _distance(a: np.ndarray, b: np.ndarray) -> float:
-    """Return the squared distance of two channels at unit power."""
-    return 2 - 2 * inner(a, b).real
-
-
-@kernel
-def compare_channels(channels: np.ndarray, carriers: np.ndarray, plan: Plan) -> tuple[bool, float, float]:
-    """Take a stretch's first two channels and its latest two. Their two changes share motion, and not noise.
-
-    Return whether neighbours are alike, the share of power that has changed, and the variance of the slope's change.
-    """
-    first, second, previous, latest = channels[0], channels[1], channels[2], channels[3]
+def _align(channels: np.ndarray, carriers: np.ndarray, plan: Plan) -> float:
+    """Give each row unit power, and the first one's phase and delay. Return the spread of its power in carriers²."""
+    first, centre, spread = channels[0], 0.0, 0.0
     _turn(first, carriers, 0.0, 0.0)
-    centre = spread = 0.0
     for i in range(len(first)):
         centre, spread = centre + power(first[i]) * carriers[i], spread + power(first[i]) * carriers[i] ** 2
     spread -= centre**2
-    for channel in (second, previous, latest):
+    for channel in channels[1:]:
         _turn(channel, carriers, 0.0, _rough_slope(channel, first, carriers, plan))
         back, tilt = phasor(-angle_of(inner(first, channel))), 0.0
         for i in range(len(first)):
             tilt += (carriers[i] - centre) * (channel[i] * back * first[i].conjugate()).imag
         _turn(channel, carriers, 0.0, tilt / spread)
         _turn(channel, carriers, angle_of(inner(first, channel)), 0.0)
+    return spread
+
+
+@routine
+def _blank_noisy_carriers(channels: np.ndarray) -> None:
+    """An interferer changes a few carriers from one frame to the next, and would drown the motion on the others."""
+    steps, usual = np.empty(channels.shape[1]), np.inf
+    for i in range(len(steps)):
+        steps[i] = power(channels[1, i] - channels[0, i]) + power(channels[3, i] - channels[2, i])
+    for _ in range(4):
+        total = count = 0.0
+        for step in steps:
+            if step < 2 * usual:
+                total, count = total + step, count + 1
+        usual = total / count
+    for i in range(len(steps)):
+        if steps[i] > _NOISY * usual:
+            channels[0, i] = channels[1, i] = channels[2, i] = channels[3, i] = 0
+
+
+@routine
+def _distance(a: np.ndarray, b: np.ndarray) -> float:
+    """Return the squared distance of two channels at unit power."""
+    return 2 - 2 * inner(a, b).real
+
+
+@kernel
+def compare_channels(frames: np.ndarray, carriers: np.ndarray, plan: Plan) -> tuple[bool, float, float]:
+    """Take a stretch's first channels and as many of its latest. Even and odd ones share motion, and not noise.
+
+    Return whether neighbours are alike, the share of power that has changed, and the variance of the slope's change.
+    """
+    _align(frames, carriers, plan)
+    channels = np.zeros((4, len(carriers)), np.complex128)
+    for row in range(len(frames)):
+        for i in range(len(carriers)):
+            channels[2 * (2 * row >= len(frames)) + row % 2, i] += frames[row, i]
+    first, second, previous, latest = channels[0], channels[1], channels[2], channels[3]
+    _align(channels, carriers, plan)
+    _blank_noisy_carriers(channels)
+    spread = _align(channels, carriers, plan)
     shared = 0.0
     for i in range(len(first)):
         shared += ((latest[i] - first[i]).conjugate() * (previous[i] - second[i])).real
@@ -85,7 +118,8 @@ class Motion:
         self._carriers, self._size = np.array(carriers, np.int64), fft_len
         self._plan = _plan_for(fft_len)
         self._memory = _MEMORY_SECONDS * samp_rate
-        self._anchors: list[tuple[int, np.ndarray]] = []  # the two frames with which this stretch began
+        self._first: list[tuple[int, np.ndarray]] = []  # the frames with which this stretch began
+        self._latest: deque[tuple[int, np.ndarray]] = deque(maxlen=_AVERAGED)
         self._closed: deque[tuple[int, int, float]] = deque(maxlen=256)  # first, last, variance of the delay's change
         self._count = 0
         self.variance = 0.0
@@ -97,21 +131,26 @@ class Motion:
 
     def add(self, start: int, channel: np.ndarray) -> None:
         self._count += 1
-        if len(self._anchors) < 2:
-            self._anchors.append((start, channel.copy()))
-        elif self._count >= 4 and (self._count < 32 or self._count % 16 == 0):
-            self._compare(start, channel)
-        self._last = start, channel
+        self._latest.append((start, channel.copy()))
+        if len(self._first) < 2 * _AVERAGED:
+            self._first.append(self._latest[-1])
+        if len(self._first) > 2 and self._count >= 4 and (self._count < 32 or self._count % 16 == 0):
+            self._update(start)
 
-    def _compare(self, start: int, channel: np.ndarray) -> None:
-        (begin, first), (_, second) = self._anchors
-        channels = np.array([first, second, self._last[1], channel], complex)
-        is_related, change, moved = compare_channels(channels, self._carriers, self._plan)
+    def _compare(self, count: int) -> tuple[bool, float, float]:
+        frames = self._first[:count] + list(self._latest)[-count:]
+        return compare_channels(np.array([channel for _, channel in frames], complex), self._carriers, self._plan)
+
+    def _update(self, start: int) -> None:
+        begin, (is_related, change, moved) = self._first[0][0], self._compare(2)
+        if not moved and len(self._first) == 2 * _AVERAGED:
+            between = self._latest[_AVERAGED // 2][0] - self._first[_AVERAGED // 2][0]
+            moved = self._compare(_AVERAGED)[2] * ((start - begin) / max(between, 1)) ** 2
         moved *= (self._size / (2 * np.pi)) ** 2
         while self._closed and self._closed[0][1] < start - self._memory:
             self._closed.popleft()
         span = start - (self._closed[0][0] if self._closed else begin)
         self.variance = float(_END_WEIGHT**2 * (moved + sum(each[2] for each in self._closed)) / max(span, 1) ** 2)
-        if not is_related or change > _NEW_STRETCH or start - begin > self._memory / 2:
+        if moved and change > _NEW_STRETCH or not is_related or start - begin > self._memory / 2:
             self._closed.append((begin, start, moved))
-            self._anchors = [(self._last[0], self._last[1].copy()), (start, channel.copy())]
+            self._first = list(self._latest)[-2:]

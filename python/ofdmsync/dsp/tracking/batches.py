@@ -16,6 +16,7 @@ from .preamble_start import acquire, retrain
 from .state import LOST, NEEDS_SAMPLES, TOO_WEAK, TRACK, TRACKED, UNTRACKED_KIND, Channel, Symbol, make_arrays
 
 _PASSES = 3
+_CONFUSED = 0.45  # safe decisions leave a third of the squared half distance at most, and guesses two thirds
 
 
 @routine
@@ -63,7 +64,10 @@ def read_heads(
 def _track_frame(
     head: Any, sums: np.ndarray, job: rls.Job, cells: Cells, layout: Layout, channel: Channel, symbol: Symbol, out: Any
 ) -> None:
-    """Track a frame. If some carriers turn out far noisier than the rest, do it again with less weight on those."""
+    """Track a frame. If some carriers turn out far noisier than the rest, do it again with less weight on those.
+
+    Guesses agree with any estimate. If the payload is so much worse than its preamble, do it again by the pilots alone.
+    """
     form, noise, tracks = job.form, head.noise, np.zeros(2, TRACK)
     half_distance = constellation(form.points).half_distance * form.amplitude
     if form.headers:
@@ -76,9 +80,12 @@ def _track_frame(
         if out.status == TRACKED and not rls.report(track, cells, channel, symbol, out):
             out.status = LOST
         usual = weigh_noisy_carriers(track, channel) if out.status != NEEDS_SAMPLES and not track.tally.flipped else 0.0
-        if not usual:
+        if usual:
+            noise = min(head.noise, 1.5 * usual)
+        elif out.status == TRACKED and track.confusion > _CONFUSED * track.tally.kept:
+            half_distance = 0.0
+        else:
             return
-        noise = min(head.noise, 1.5 * usual)
 
 
 @routine

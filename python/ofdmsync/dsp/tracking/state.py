@@ -57,6 +57,7 @@ TRACK = np.dtype(
         ("trust", "f8"),  # the share of a phase error that decisions let through
         ("usual_errors", "f8"),  # sums over the symbols in lock, without and with those that were far noisier
         ("all_errors", "f8"),
+        ("confusion", "f8"),  # of the decisions
         ("surprise", "f8"),  # of the slope's filter
         ("agreement", "f8"),  # of the pilots
         ("evm", "f8"),

@@ -39,6 +39,7 @@ class Verdict(NamedTuple):
     data_fit: bool
     error: float  # power on a used carrier
     carriers: float  # how many are used
+    confusion: float  # the data's error over the squared half distance
 
 
 @routine
@@ -173,7 +174,8 @@ def judge(data: np.ndarray, half_distance: float, noise: float, channel: Channel
     data_fit = data_errors <= 0.28 * half_distance**2 * data_power + noise * (
         data_carriers + 4 * np.sqrt(data_carriers)
     )
-    return Verdict(pilots_fit, data_fit, errors / max(carriers - 1.0, 1.0), float(carriers))
+    confusion = data_errors / (half_distance**2 * data_power + 1e-30)
+    return Verdict(pilots_fit, data_fit, errors / max(carriers - 1.0, 1.0), float(carriers), confusion)
 
 
 @inlined
@@ -188,6 +190,7 @@ def update(
     phase = track.phase.value + jump + fit.phase - track.first_rate * track.time
     filters.extend(track.line, forgetting, track.time, phase, 1 / phase_var)
     filters.correct(track.phase, jump + fit.phase, phase_var)
+    track.confusion += verdict.confusion
     track.surprise += filters.correct(track.slope, fit.slope, slope_var)
     track.usual_errors, track.all_errors = track.usual_errors + error / excess, track.all_errors + error
     track.tally.kept, track.tally.run, track.recent_error = (
