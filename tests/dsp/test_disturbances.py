@@ -64,6 +64,16 @@ def test_a_sender_on_another_channel_is_no_frame(rng, clean, carriers, filtered)
     assert not find(samples + noise(rng, len(samples), 30), WIFI)
 
 
+@pytest.mark.parametrize("seed", [5, 12, 600, 915, 1440, 1524, 2427, 4625])
+def test_nor_is_a_weak_one_in_fading(clean, seed):
+    """In these draws most of the energy lies where Wi-Fi's sequence resembles itself, 13 or 25 carriers on."""
+    rng = np.random.default_rng(seed)
+    carriers = rng.uniform(6, 50) * rng.choice([-1, 1])
+    samples = off_channel(moving_channel(rng, clean[0], 0), carriers)
+    snr_db = rng.uniform(8, 40)
+    assert not find(samples + noise(rng, len(samples), snr_db), WIFI)
+
+
 @pytest.mark.parametrize(
     "spurs",
     [

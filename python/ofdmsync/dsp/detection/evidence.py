@@ -8,7 +8,7 @@ from ..kernels.jit import routine
 from ..kernels.vectors import energy_of, power
 
 _LEAST_EVIDENCE = 14.0  # nats: something else that repeats passes about once in 10^6 tries
-_LEAST_OCCUPIED = 0.25  # of the carriers
+_LEAST_OCCUPIED = 0.2  # of the carriers. Rayleigh fading leaves less than a quarter to one frame in a thousand
 
 
 @routine

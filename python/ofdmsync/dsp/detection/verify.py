@@ -7,7 +7,7 @@ import numpy as np
 from ..checks import MAX_SFO
 from ..estimators import kim
 from ..estimators.known_symbols import Template
-from ..estimators.preamble_fit import Room, find_branch, fit_differing, fit_windows, load, transform
+from ..estimators.preamble_fit import Room, find_branch, fit_differing, fit_windows, load, load_sum, transform
 from ..estimators.sequence_match import best_branch, channel_centre, impulse_response, strongest
 from ..estimators.window_repair import is_broken, level, remove_mean, remove_tone
 from ..kernels.jit import routine
@@ -31,6 +31,7 @@ MEASUREMENT = np.dtype(
 _MOST_TONES = 3
 _GAIN_STEP_PHASE = 0.05  # radians by which an amplifier's phase may jump with its gain, unseen
 _DOUBTFUL = 0.95  # a share below which branches out of range are tried as well
+_TWINS_LEAD = 1.03  # on a true frame at 0 dB in fading, a twin leads by less
 _LARGEST_WITH_TWINS = 256  # FFT size; a longer sequence cannot pass on a wrong branch
 
 
@@ -94,16 +95,18 @@ def _has_better_twin(x: np.ndarray, first: int, out: Any, known: Template, room:
     weaker_end = min(energy_of(summed[: count // 8 + 1]), energy_of(summed[count - count // 8 - 1 :]))
     if known.size > _LARGEST_WITH_TWINS or out.share > _DOUBTFUL and weaker_end > energy_of(summed) / 200:
         return False
-    load(x, first + known.lag, room.b)
-    other, alike = best_branch(room.b, out.cfo, known.size / 2, known, 1, room.work)
+    if known.identical:
+        load_sum(x, first, known.lag, room)
+    else:
+        load(x, first + known.lag, room.both)
+    other, alike = best_branch(room.both, out.cfo, known.size / 2, known, 1, room.work)
     if not 0.5 < abs(other - out.cfo) < known.size - 0.5:
         return False
     own = max(
-        best_branch(room.b, out.cfo, 0.0, known, 1, room.work)[1],
-        best_branch(room.b, out.cfo, 0.0, known, 2, room.work)[1],
+        best_branch(room.both, out.cfo, 0.0, known, 1, room.work)[1],
+        best_branch(room.both, out.cfo, 0.0, known, 2, room.work)[1],
     )
-    margin = min(0.25, 3 / np.sqrt(known.size * 10 ** (out.snr_db / 10)))
-    return alike > max((1 + margin) * own, 2.8 / np.sqrt(count))
+    return alike > max(_TWINS_LEAD * own, 2.8 / np.sqrt(count))
 
 
 @routine

@@ -42,6 +42,18 @@ def load(x: np.ndarray, first: int, out: np.ndarray) -> None:
 
 
 @routine
+def load_sum(x: np.ndarray, first: int, lag: int, room: Room) -> complex:
+    """Load both windows, and their sum in phase into `room.both`. Return their correlation."""
+    load(x, first, room.a)
+    load(x, first + lag, room.b)
+    along = inner(room.a, room.b)
+    turn = phasor(-angle_of(along))
+    for i in range(len(room.both)):
+        room.both[i] = room.a[i] + room.b[i] * turn
+    return along
+
+
+@routine
 def transform(window: np.ndarray, cfo: float, phase: float, known: Template, out: np.ndarray, work: np.ndarray) -> None:
     turned, spectrum = work[0], work[1]
     derotate(window, turned, cfo, phase)
@@ -57,12 +69,7 @@ def find_branch(
     """Return a rough CFO and its likeness, for a first window at `first`. Leave the second symbol in `room.both`."""
     a, b = room.a, room.b
     if known.identical:
-        load(x, first, a)
-        load(x, first + lag, b)
-        along = inner(a, b)
-        turn = phasor(-angle_of(along))
-        for i in range(known.size):
-            room.both[i] = a[i] + b[i] * turn
+        along = load_sum(x, first, lag, room)
     else:
         a, b = (
             a[: min(known.repeat_len + known.guard, known.size)],
