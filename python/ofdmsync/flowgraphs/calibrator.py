@@ -1,5 +1,6 @@
 """Radio → a queue, from which the calibrator reads as it retunes. As a program, this is `calibrate`."""
 
+import math
 import queue
 import threading
 import time
@@ -26,7 +27,7 @@ class Tap(Flowgraph):
         self._radio, self._on_wait, self._ended, self.samp_rate = radio, on_wait, ended, radio.samp_rate
         self._queue: queue.Queue[np.ndarray] = queue.Queue(max(64, round(_QUEUED_SECONDS * radio.samp_rate / _PIECE)))
         self._rest: np.ndarray = np.zeros(0, np.complex64)
-        self._count = 0
+        self._count, self._least_lag = 0, math.inf
         self._closed = threading.Event()
         self.connect(radio.block, *[blocks.conjugate_cc()] * swap_iq, sample_sink(self._put))
 
@@ -64,11 +65,19 @@ class Tap(Flowgraph):
         samples, self._rest = np.split(np.concatenate(pieces), [wanted])
         return samples
 
+    def _lag(self) -> float:
+        """Return the clock's time less that of the samples read. It is least when none wait in a driver or a socket."""
+        return time.monotonic() - self._count / self.samp_rate
+
     def tune(self, frequency: float, settle: float) -> float:
         tuned = self._radio.tune(frequency)
-        for _ in range(self._queue.qsize()):
-            self._queue.get()
-        self.read(settle)
+        self._count += sum(len(self._queue.get()) for _ in range(self._queue.qsize()))
+        before = self._lag()
+        backlog = min(max(before - self._least_lag, 0.0), _QUEUED_SECONDS)
+        self.read(backlog + settle)
+        after = self._lag()
+        were_lost = backlog > settle and after > before - backlog / 4  # and so will never come
+        self._least_lag = after if were_lost else min(self._least_lag, after)
         return tuned
 
 

@@ -102,14 +102,17 @@ class Scan:
             self._done += 1
             on_hop(self._done)
         while self._was_stale(hops, spectra):
-            # What was seen belongs to that hop or to one shortly before. The empty stretches need no second look.
             self._settle *= 2
-            floor = min(spectra, key=np.mean)
-            is_busy = [np.abs(each - floor).mean() > _DIFFERENT_DB for each in spectra]
-            for hop in range(len(hops)):
-                if any(is_busy[max(0, hop - 1) : hop + _MOST_STALE_HOPS]):
-                    spectra[hop] = self._look(hops[hop], self._settle)
+            self._look_again(hops, spectra, self._settle)
         return spectra
+
+    def _look_again(self, hops: np.ndarray, spectra: list[np.ndarray], settle: float) -> None:
+        """What was seen belongs to that hop or to one shortly before. The empty stretches need no second look."""
+        floor = min(spectra, key=np.mean)
+        is_busy = [np.abs(each - floor).mean() > _DIFFERENT_DB for each in spectra]
+        for hop in range(len(hops)):
+            if any(is_busy[max(0, hop - 1) : hop + _MOST_STALE_HOPS]):
+                spectra[hop] = self._look(hops[hop], settle)
 
     def _candidates(self, band: Band, hops: np.ndarray, spectra: list[np.ndarray]) -> Iterator[tuple[str, float]]:
         for family in ("lte", "dab", "tv"):
@@ -131,16 +134,30 @@ class Scan:
         self._tried.append(tuned)
         return (calibrator, tuned) if calibrator.reading() else None
 
+    def _try_all(self, band: Band, hops: np.ndarray, spectra: list[np.ndarray]) -> tuple[Calibrator, float] | None:
+        return next(filter(None, (self._try(*each) for each in self._candidates(band, hops, spectra))), None)
+
     def run(self, on_hop: Callable[[int], None]) -> tuple[Calibrator, float]:
         """Return a calibrator that follows a station, and the frequency to which the radio is still tuned."""
+        swept_bands = []
         for band in self._bands:
             hops = self._hops(band)
-            for family, frequency in self._candidates(band, hops, self._sweep(hops, on_hop)):
-                if found := self._try(family, frequency):
-                    return found
+            swept_bands.append((band, hops, self._sweep(hops, on_hop)))
+            if found := self._try_all(*swept_bands[-1]):
+                return found
+        # A retune may be slow only now and then. So look again at all of the first band, and where the rest are busy.
+        for number, (band, hops, spectra) in enumerate(each for each in swept_bands if each[0].family != "tv"):
+            if number == 0:
+                spectra = [self._look(hop, _SURE_SETTLE) for hop in hops]
+            else:
+                self._look_again(hops, spectra, min(3 * self._settle, _SURE_SETTLE))
+            if found := self._try_all(band, hops, spectra):
+                return found
         swept = ", ".join(f"{each.name} ({each.low / 1e6:g} to {each.high / 1e6:g} MHz)" for each in self._bands)
         seen = (
-            f"listened at {', '.join(map(hertz_option, self._tried))}" if self._tried else "saw nothing above the noise"
+            f"listened at {', '.join(map(hertz_option, dict.fromkeys(self._tried)))}"
+            if self._tried
+            else "saw nothing above the noise"
         )
         raise InputError(
             f"no station was found: swept {swept}, and {seen}. "

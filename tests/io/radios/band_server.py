@@ -62,17 +62,16 @@ def serve(path, megahertz, ppm, delay):
             while len(command := client.recv(5, socket.MSG_WAITALL)) == 5:
                 kind, value = struct.unpack(">BI", command)
                 if kind == 1:
-                    due = time.monotonic() + float(delay)
-                    state["waiting"].append((due, band.heard_at(value)))
+                    state["waiting"].append((time.monotonic() + float(delay), value))
 
-    threading.Thread(target=obey, daemon=True).start()
     sent, began = 0, time.monotonic()
+    threading.Thread(target=obey, daemon=True).start()
     with contextlib.suppress(OSError):
         client.sendall(b"RTL0" + struct.pack(">II", 5, 29))
         while True:
             time.sleep(max(0.0, began + sent / RATE - time.monotonic()))
-            while state["waiting"] and state["waiting"][0][0] < time.monotonic():
-                state["bytes"] = state["waiting"].pop(0)[1]
+            while state["waiting"] and state["waiting"][0][0] < began + sent / RATE:  # also where we lag behind
+                state["bytes"] = band.heard_at(state["waiting"].pop(0)[1])
             first = 2 * sent % len(state["bytes"])
             client.sendall(state["bytes"].take(np.arange(first, first + 2 * PIECE), mode="wrap").tobytes())
             sent += PIECE
