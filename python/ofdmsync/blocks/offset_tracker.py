@@ -101,5 +101,5 @@ class offset_tracker(StreamBlock):
                 payloads.append(result.symbols if result.untracked is None else result.untracked)
                 place += result.symbols.size
         if payloads:
-            self._emit(np.concatenate(payloads, axis=None))
+            self._emit(np.concatenate([each.ravel() for each in payloads]))
         self._publish("estimates", *self._stage.records(results))

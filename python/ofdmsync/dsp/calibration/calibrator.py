@@ -11,7 +11,7 @@ from ..names import SIGNALS
 from ..sample_buffer import NO_SAMPLES, SampleBuffer
 from ..signals import broadcast
 from .lte_search import best_lines
-from .reference import minimise_11
+from .reference import Reference
 from .station import Station
 from .verdict import verdict
 from .watchers import DabWatcher, LteWatcher, PrefixWatcher, Watcher
@@ -71,7 +71,7 @@ class Calibrator:
         """Compile or load the kernels now, so that the first samples do not wait for it."""
         Motion.prepare()
         spectra_at(SampleBuffer(2), np.zeros(1), 2, 0.0, 0.0)
-        minimise_11(np.ones(2, complex), np.arange(2), 0.0)
+        Reference(np.arange(2), 2, np.ones(2)).match(np.ones(2), 1.0)
         best_lines(
             np.zeros((1, 1), np.complex64), np.zeros((1, 1), np.int64), np.zeros(1, np.float32), np.zeros(1, np.int32)
         )

@@ -31,9 +31,10 @@ def reference_channels(stream: SampleBuffer, cell: Cell, slots: np.ndarray, orig
     """Return the channel that the reference signals show in `slots` after the cell's place: slots × ports × 2 × 12."""
     places = cell.place + (lte.SLOT * slots[:, None] + cell.layout.references) / (1 + cell.sfo) - BACKOFF
     spectra = spectra_at(stream, places, lte.FFT_LEN, cell.cfo / lte.RATE, origin)
-    heard = spectra[:, np.arange(2)[:, None], lte.reference_carriers(cell.number)]
-    sent = lte.references(cell.number, cell.layout.extended)[(slots + 10 * cell.half) % 20]
-    return without_spurs(heard.reshape(len(slots), -1)).reshape(heard.shape) * sent[:, None].conj()
+    bins = lte.reference_carriers(cell.number) % lte.FFT_LEN + [[0], [lte.FFT_LEN]]  # in both symbols of a slot
+    heard = without_spurs(spectra.reshape(len(slots), -1).take(bins.ravel(), axis=1)).reshape(-1, *bins.shape)
+    sent = lte.references(cell.number, cell.layout.extended).take(slots + 10 * cell.half, axis=0, mode="wrap")
+    return heard * sent[:, None].conj()
 
 
 def new_station(cell: Cell, searched: int) -> Station:
@@ -61,6 +62,7 @@ class CellFollower(Follower):
 
     def _take(self, halves: int) -> None:
         self._halves, self._slots = halves, (10 * np.arange(halves)[:, None] + self._cell.layout.downlink_slots).ravel()
+        self._middle = float(self._slots.mean() + 0.3) * lte.SLOT
         self.ahead = round((self._slots[-1] + 1) * lte.SLOT * 1.001)
 
     def _period(self) -> float:
@@ -73,13 +75,13 @@ class CellFollower(Follower):
 
     def _step(self, stream: SampleBuffer) -> bool:
         cell, station = self._cell._replace(place=self.place, sfo=self.sfo), self.station
-        middle = self.place + (self._slots.mean() + 0.3) * lte.SLOT / (1 + self.sfo)
+        middle = self.place + self._middle / (1 + self.sfo)
         channels = reference_channels(stream, cell, self._slots, middle)[:, list(cell.ports)]
         mean = channels.sum(axis=0, dtype=complex) / len(channels)
         rest = channels[:, 0] - mean[0]
         noise = np.vdot(rest, rest).real / (rest.size - mean[0].size) + 1e-30
         mean = mean.take(self._order)
-        snr = np.mean(np.abs(mean[0]) ** 2) / noise - 1 / len(channels)
+        snr = np.vdot(mean[0], mean[0]).real / mean.shape[1] / noise - 1 / len(channels)
         if self._reference is None:
             if snr > 0.5 / len(channels):
                 self._reference = Reference(self._carriers, lte.FFT_LEN, mean)

@@ -3,10 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
 
 from ..estimators import kim
+from ..estimators.sequence_match import rough_slope
+from ..kernels.fft import Plan, make_plan
 from ..kernels.jit import kernel
+from ..kernels.vectors import angle_of, power, ramp
 
 
 class Match(NamedTuple):
@@ -20,8 +22,28 @@ class Match(NamedTuple):
 
 
 @kernel
-def minimise_11(z: np.ndarray, carriers: np.ndarray, slope: float) -> tuple[float, complex, complex, complex]:
-    return kim.climb(z, carriers, slope, np.empty_like(z))
+def align(
+    values: np.ndarray, reference: np.ndarray, carriers: np.ndarray, reach: float, plan: Plan
+) -> tuple[float, float, float, float, float, float]:
+    """Minimise (11), and turn `values` onto `reference`. Return the slope, its variance, and the rest of a Match."""
+    z, turn, energy = np.zeros(len(carriers), np.complex128), np.empty(len(carriers), np.complex128), 0.0
+    for row, i in np.ndindex(values.shape):
+        z[i], energy = z[i] + values[row, i] * reference[row, i].conjugate(), energy + power(reference[row, i])
+    slope, total, first, second = kim.climb(z, carriers, rough_slope(z, carriers, reach, plan), turn)
+    size, phase = np.sqrt(power(total)), angle_of(total)
+    centre, gain = (total.conjugate() * first).real / size**2, size / energy
+    curvature = (total.conjugate() * second).real / size - centre**2 * size
+    ramp(carriers, turn, phase, slope)
+    mean = leverage = uneven = levered = 0.0
+    for row, i in np.ndindex(values.shape):
+        values[row, i] *= turn[i]
+        weight, rest = power(reference[row, i]), power(values[row, i] - gain * reference[row, i])
+        mean, leverage = mean + rest / values.size, leverage + weight * (carriers[i] - centre) ** 2
+        uneven, levered = uneven + weight * rest, levered + weight * rest * (carriers[i] - centre) ** 2
+    noise = max(energy * mean, uneven) + 1e-12 * size**2
+    slope_var = max(leverage * mean, levered) / (2 * curvature**2) + 1e-14
+    strength = size**2 / noise if curvature > 0 else 0.0
+    return slope, slope_var, phase, noise / (2 * size**2) + centre**2 * slope_var, strength, gain
 
 
 def without_spurs(values: np.ndarray) -> np.ndarray:
@@ -34,38 +56,16 @@ class Reference:
     """The mean of earlier symbols, or a fixed pattern, with a row an antenna and a value a carrier."""
 
     def __init__(self, carriers: np.ndarray, fft_len: float, values: np.ndarray) -> None:
-        self.carriers, self._fft_len, self.values = carriers, fft_len, np.atleast_2d(values)
-        self._padded = 1 << int(3 * (carriers[-1] - carriers[0])).bit_length()
+        self.carriers, self._fft_len = np.array(carriers, np.int64), fft_len
+        self.values = np.array(values, complex, ndmin=2, order="C")
+        self._plan = make_plan(1 << int(3 * (carriers[-1] - carriers[0])).bit_length())
         self._count = 1
 
-    def _nearest_peak(self, z: np.ndarray, reach: float) -> float:
-        padded = np.zeros(self._padded, complex)
-        padded[self.carriers] = z
-        steps = min(self._padded // 2, int(reach / self._fft_len * self._padded) + 1)
-        places = np.arange(-steps, steps + 1)
-        return 2 * np.pi * places[np.abs(scipy.fft.fft(padded)[places]).argmax()] / self._padded
-
-    @np.errstate(all="ignore")
     def match(self, values: np.ndarray, reach: float) -> Match:
         """Return the best match within `reach` samples. Its variances come from what is left on each carrier."""
-        carriers, powers = self.carriers, np.abs(self.values) ** 2
-        z = np.sum(values * self.values.conj(), axis=0)
-        slope, total, first, second = minimise_11(z, carriers, self._nearest_peak(z, reach))
-        size, phase = np.abs(total), float(np.angle(total))
-        centre = (total.conjugate() * first).real / size**2
-        curvature = (total.conjugate() * second).real / size - centre**2 * size
-        aligned, gain = np.atleast_2d(values) * np.exp(-1j * (phase + slope * carriers)), size / powers.sum()
-        rest = np.abs(aligned - gain * self.values) ** 2
-        white, uneven, levers = (
-            powers.sum(axis=0) * rest.mean(),
-            np.sum(powers * rest, axis=0),
-            (carriers - centre) ** 2,
-        )
-        noise = max(white.sum(), uneven.sum()) + 1e-12 * size**2
-        slope_var = max(white @ levers, uneven @ levers) / (2 * curvature**2) + 1e-14
-        to_samples, strength = self._fft_len / (2 * np.pi), size**2 / noise if curvature > 0 else 0.0
-        phase_var = noise / (2 * size**2) + centre**2 * slope_var
-        return Match(-slope * to_samples, slope_var * to_samples**2, phase, phase_var, strength, gain, aligned)
+        aligned, to_samples = np.array(values, complex, ndmin=2, order="C"), self._fft_len / (2 * np.pi)
+        slope, slope_var, *rest = align(aligned, self.values, self.carriers, reach / to_samples, self._plan)
+        return Match._make((-slope * to_samples, slope_var * to_samples**2, *rest, aligned))
 
     def learn(self, match: Match) -> float:
         """Take a match in. Return the variance that its noise adds to all later delays, as the reference moves.

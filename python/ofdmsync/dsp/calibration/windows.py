@@ -1,6 +1,5 @@
 """Transform a station's symbols at the places where they are expected."""
 
-from functools import lru_cache
 
 import numpy as np
 
@@ -8,11 +7,6 @@ from ..kernels.fft import Plan, fft, make_plan
 from ..kernels.jit import kernel, routine
 from ..kernels.vectors import is_finite, power, quick_phasor, single, single_complex
 from ..sample_buffer import SampleBuffer
-
-
-@lru_cache(maxsize=8)
-def _plan_for(size: int) -> Plan:
-    return make_plan(size, np.complex64)
 
 
 @routine
@@ -53,5 +47,7 @@ def spectra_at(stream: SampleBuffer, places: np.ndarray, size: int, cycles: floa
     The CFO's phase is zero at the sample `origin`. A window beyond the stream gives zeros, and a NaN all of them.
     """
     out, first = np.zeros((places.size, size), np.complex64), float(stream.first)
-    _transform(stream.samples, places.ravel() - first, float(cycles), origin - first, _plan_for(size), out)
+    _transform(
+        stream.samples, places.ravel() - first, float(cycles), origin - first, make_plan(size, np.complex64), out
+    )
     return out.reshape(*places.shape, size)

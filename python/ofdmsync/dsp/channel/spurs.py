@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from ..kernels.jit import kernel, routine
-from ..kernels.vectors import is_finite, phasor, power, scaled
+from ..kernels.vectors import is_finite, power, quick_phasor, single, single_complex
 from ..sample_buffer import SampleBuffer
 from ..signals.waveform import Waveform
 
 _TONE = np.dtype(
     [
         ("amplitude", "c16"),
-        ("turn", "c16"),  # the oscillator, at the next sample
+        ("phase", "f8"),  # of the oscillator at this block's start, in cycles
         ("frequency", "f8"),  # radians a sample
         ("error", "c16"),  # summed over this block so far, as are the next two
         ("energy", "f8"),
@@ -53,23 +53,28 @@ def _learn(tone: Any, size: int) -> None:
     tone.error, tone.energy, tone.count = 0, 0, 0
 
 
+@routine
+def _subtract(block: np.ndarray, tone: Any) -> None:
+    first, step, done = single(tone.phase), single(tone.frequency / (2 * np.pi)), single(tone.count)
+    amplitude, error, energy = single_complex(tone.amplitude), single_complex(0), single(0)
+    for n in range(len(block)):
+        turn = quick_phasor(first + step * (done + single(n)))
+        rest = block[n] - amplitude * turn
+        block[n], error, energy = rest, error + rest * turn.conjugate(), energy + power(rest)
+    tone.error, tone.energy, tone.count = tone.error + error, tone.energy + energy, tone.count + len(block)
+
+
 @kernel
 def subtract_tones(x: np.ndarray, tones: np.ndarray, size: int) -> None:
     for tone in tones:
         done = 0
         while done < len(x):
             block = x[done : done + size - tone.count]
-            turn, step, amplitude, error, energy = tone.turn, phasor(tone.frequency), tone.amplitude, 0j, 0.0
-            for n in range(len(block)):
-                rest = block[n] - amplitude * turn
-                block[n], error, energy, turn = rest, error + rest * turn.conjugate(), energy + power(rest), turn * step
-            tone.turn, tone.error, tone.energy = (
-                scaled(turn, 1.5 - power(turn) / 2),
-                tone.error + error,
-                tone.energy + energy,
-            )
-            tone.count, done = tone.count + len(block), done + len(block)
+            _subtract(block, tone)
+            done += len(block)
             if tone.count == size:
+                tone.phase += tone.frequency / (2 * np.pi) * size
+                tone.phase -= np.floor(tone.phase)
                 _learn(tone, size)
 
 
@@ -116,7 +121,7 @@ def _find_tones(samples: np.ndarray, size: int, threshold: float, at: int) -> np
         x -= amplitude * wave
     tones, noise = np.zeros(len(found), _TONE), np.vdot(x, x).real / len(x) / size
     tones["amplitude"], tones["frequency"] = [each[0] for each in found], [each[1] for each in found]
-    tones["turn"], tones["amplitude_var"], tones["rate_var"] = 1, 8 * noise / blocks, 16 * noise / blocks**3
+    tones["amplitude_var"], tones["rate_var"] = 8 * noise / blocks, 16 * noise / blocks**3
     return tones
 
 

@@ -5,11 +5,11 @@ not show it. But they change the channel's shape by about as much, and that can 
 """
 
 from collections import deque
-from functools import lru_cache
 
 import numpy as np
 
-from ..kernels.fft import Plan, fft, make_plan
+from ..estimators.sequence_match import rough_slope
+from ..kernels.fft import Plan, make_plan
 from ..kernels.jit import kernel, routine
 from ..kernels.vectors import angle_of, energy_of, inner, phasor, power, scaled
 
@@ -19,23 +19,6 @@ _NEW_STRETCH, _UNRELATED = 0.2, 0.5  # shares of the channel's power that have c
 _NOISY = 8.0  # times the usual change of a carrier
 _AVERAGED = 8  # frames at each end of a stretch, where single ones are too noisy to show its motion
 _MEMORY_SECONDS = 0.5
-
-
-@lru_cache(maxsize=8)
-def _plan_for(fft_len: int) -> Plan:
-    return make_plan(4 << (fft_len - 1).bit_length())
-
-
-@routine
-def _rough_slope(channel: np.ndarray, reference: np.ndarray, carriers: np.ndarray, plan: Plan) -> float:
-    padded, response = np.zeros(len(plan[1]), np.complex128), np.empty(len(plan[1]), np.complex128)
-    for i in range(len(carriers)):
-        padded[carriers[i]] = channel[i] * reference[i].conjugate()
-    fft(padded, response, plan)
-    peak = 0
-    for i in range(len(response)):
-        peak = i if power(response[i]) > power(response[peak]) else peak
-    return 2 * np.pi * peak / len(response)
 
 
 @routine
@@ -53,9 +36,11 @@ def _align(channels: np.ndarray, carriers: np.ndarray, plan: Plan) -> float:
     _turn(first, carriers, 0.0, 0.0)
     for i in range(len(first)):
         centre, spread = centre + power(first[i]) * carriers[i], spread + power(first[i]) * carriers[i] ** 2
-    spread -= centre**2
+    spread, products = spread - centre**2, np.empty_like(first)
     for channel in channels[1:]:
-        _turn(channel, carriers, 0.0, _rough_slope(channel, first, carriers, plan))
+        for i in range(len(first)):
+            products[i] = channel[i] * first[i].conjugate()
+        _turn(channel, carriers, 0.0, rough_slope(products, carriers, np.pi, plan))
         back, tilt = phasor(-angle_of(inner(first, channel))), 0.0
         for i in range(len(first)):
             tilt += (carriers[i] - centre) * (channel[i] * back * first[i].conjugate()).imag
@@ -116,7 +101,7 @@ class Motion:
 
     def __init__(self, carriers: np.ndarray, fft_len: int, samp_rate: float) -> None:
         self._carriers, self._size = np.array(carriers, np.int64), fft_len
-        self._plan = _plan_for(fft_len)
+        self._plan = make_plan(4 << (fft_len - 1).bit_length())
         self._memory = _MEMORY_SECONDS * samp_rate
         self._first: list[tuple[int, np.ndarray]] = []  # the frames with which this stretch began
         self._latest: deque[tuple[int, np.ndarray]] = deque(maxlen=_AVERAGED)
@@ -127,7 +112,7 @@ class Motion:
     @staticmethod
     def prepare() -> None:
         """Compile or load the kernel."""
-        compare_channels(np.ones((4, 2), complex), np.arange(2), _plan_for(2))
+        compare_channels(np.ones((4, 2), complex), np.arange(2), make_plan(8))
 
     def add(self, start: int, channel: np.ndarray) -> None:
         self._count += 1

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..kernels.fft import fft
+from ..kernels.fft import Plan, fft
 from ..kernels.jit import routine
 from ..kernels.vectors import derotate, energy_of, fill, inner, power
 from .known_symbols import Template
@@ -79,6 +79,17 @@ def strongest(response: np.ndarray, around: int, reach: int) -> int:
         if value > best:
             best, found = value, delay
     return found
+
+
+@routine
+def rough_slope(z: np.ndarray, carriers: np.ndarray, reach: float, plan: Plan) -> float:
+    """Return the slope within ±reach at which `z` sums highest, on a coarse grid."""
+    padded, response = np.zeros(len(plan[1]), np.complex128), np.empty(len(plan[1]), np.complex128)
+    for i in range(len(z)):
+        padded[carriers[i]] = z[i]
+    fft(padded, response, plan)
+    per_place = 2 * np.pi / len(response)
+    return per_place * strongest(response, 0, min(len(response) // 2, int(reach / per_place) + 2))
 
 
 @routine

@@ -3,6 +3,7 @@
 It pays: 64 points in single precision take half as long as `scipy.fft` needs for each of a batch of them.
 """
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ Plan = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 """Twiddles and bit-reversed order; for Bluestein's way with sizes that are no power of two, a chirp and its DFT."""
 
 
+@lru_cache(maxsize=32)
 def make_plan(size: int, dtype: Any = np.complex128) -> Plan:
     bits = (size - 1).bit_length() + (size & (size - 1) != 0)
     padded, stages = 1 << bits, np.arange(bits)[:, None]

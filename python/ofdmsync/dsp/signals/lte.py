@@ -93,6 +93,7 @@ def references(cell: int, extended: bool) -> np.ndarray:
     return (1.0 - 2 * bits).view(complex) / np.sqrt(2)
 
 
+@lru_cache(maxsize=64)
 def reference_carriers(cell: int) -> np.ndarray:
     """Return the carriers of the reference values, as 2 antenna ports × 2 symbols × 12."""
     return CARRIERS[(cell + np.array([[0, 3], [3, 0]])[..., None]) % 6 + 6 * np.arange(12)]
