@@ -1,6 +1,5 @@
 """Transform a station's symbols at the places where they are expected."""
 
-
 import numpy as np
 
 from ..kernels.fft import Plan, fft, make_plan
