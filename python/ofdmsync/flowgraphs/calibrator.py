@@ -4,6 +4,7 @@ import math
 import queue
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
@@ -16,6 +17,7 @@ from ..io.radios.drivers import Radio
 from .runner import Flowgraph, run_program
 
 _PIECE = 4096  # at most, so that little of the old frequency is under way after a retune
+_LONGEST_BACKLOG = 1.0  # seconds
 _QUEUED_SECONDS = 4.0  # that a search may take before the radio has to wait
 
 
@@ -27,7 +29,8 @@ class Tap(Flowgraph):
         self._radio, self._on_wait, self._ended, self.samp_rate = radio, on_wait, ended, radio.samp_rate
         self._queue: queue.Queue[np.ndarray] = queue.Queue(max(64, round(_QUEUED_SECONDS * radio.samp_rate / _PIECE)))
         self._rest: np.ndarray = np.zeros(0, np.complex64)
-        self._count, self._least_lag = 0, math.inf
+        self._count = 0
+        self._lags: deque[float] = deque(maxlen=8)  # only of the last retunes: lost samples add to the lag for good
         self._closed = threading.Event()
         self.connect(radio.block, *[blocks.conjugate_cc()] * swap_iq, sample_sink(self._put))
 
@@ -73,11 +76,10 @@ class Tap(Flowgraph):
         tuned = self._radio.tune(frequency)
         self._count += sum(len(self._queue.get()) for _ in range(self._queue.qsize()))
         before = self._lag()
-        backlog = min(max(before - self._least_lag, 0.0), _QUEUED_SECONDS)
-        self.read(backlog + settle)
-        after = self._lag()
-        were_lost = backlog > settle and after > before - backlog / 4  # and so will never come
-        self._least_lag = after if were_lost else min(self._least_lag, after)
+        self.read(settle)
+        if not -0.2 < (self._lag() - before) / settle < 0.8:  # samples that come at their own pace were not waiting
+            self.read(min(max(before - min(self._lags, default=math.inf), 0.0), _LONGEST_BACKLOG))
+        self._lags.append(self._lag())
         return tuned
 
 

@@ -5,10 +5,10 @@ of noise. A retune takes DELAY seconds. The server prints its port, and at the e
 """
 
 import contextlib
+import select
 import socket
 import struct
 import sys
-import threading
 import time
 
 import numpy as np
@@ -52,29 +52,23 @@ class Band:
 
 def serve(path, megahertz, ppm, delay):
     band = Band(path, float(megahertz), float(ppm))
-    state = {"bytes": band.heard_at(100e6), "waiting": []}
+    heard, waiting = band.heard_at(100e6), []
     with socket.create_server(("127.0.0.1", 0)) as listener:
         print(listener.getsockname()[1], flush=True)
         client, _ = listener.accept()
-
-    def obey():
-        with contextlib.suppress(OSError):
-            while len(command := client.recv(5, socket.MSG_WAITALL)) == 5:
-                kind, value = struct.unpack(">BI", command)
-                if kind == 1:
-                    state["waiting"].append((time.monotonic() + float(delay), value))
-
-    sent, began = 0, time.monotonic()
-    threading.Thread(target=obey, daemon=True).start()
-    with contextlib.suppress(OSError):
+    sent, due = 0, time.monotonic()
+    with contextlib.suppress(OSError, struct.error):
         client.sendall(b"RTL0" + struct.pack(">II", 5, 29))
         while True:
-            time.sleep(max(0.0, began + sent / RATE - time.monotonic()))
-            while state["waiting"] and state["waiting"][0][0] < began + sent / RATE:  # also where we lag behind
-                state["bytes"] = band.heard_at(state["waiting"].pop(0)[1])
-            first = 2 * sent % len(state["bytes"])
-            client.sendall(state["bytes"].take(np.arange(first, first + 2 * PIECE), mode="wrap").tobytes())
-            sent += PIECE
+            while select.select([client], [], [], max(0.0, due - time.monotonic()))[0]:
+                kind, value = struct.unpack(">BI", client.recv(5, socket.MSG_WAITALL))
+                waiting += [(sent + float(delay) * RATE, value)] * (kind == 1)
+            while waiting and waiting[0][0] <= sent:
+                heard = band.heard_at(waiting.pop(0)[1])
+                due = time.monotonic()  # working that out is no part of the radio's time
+            first = 2 * sent % len(heard)
+            client.sendall(heard.take(np.arange(first, first + 2 * PIECE), mode="wrap").tobytes())
+            sent, due = sent + PIECE, due + PIECE / RATE
     print(sent / RATE)
 
 
