@@ -4,9 +4,10 @@ import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, get_args
 
 import numba
+import numpy as np
 from numba.core import event
 from numba.core.typing.templates import infer_global
 from numba.extending import typeof_impl
@@ -61,7 +62,8 @@ typeof_impl.register(Packed, lambda value, context: value._numba_type_)
 def kernel(function: Function) -> Function:
     """Compile `function` on first use. It runs without the GIL, and division by zero gives inf or NaN.
 
-    Hand it tables as `Packed` tuples, and name them again inside.
+    Hand it tables as `Packed` tuples, and name them again inside. A plain tuple must hold no array of records, or
+    Numba works its type out anew at each call.
     """
     _kernels.add(function)
     previous, copy = numba.config.CACHE_DIR, cached_copy(Path(function.__code__.co_filename))
@@ -73,14 +75,18 @@ def kernel(function: Function) -> Function:
         numba.config.CACHE_DIR = previous
 
 
+def _holds_array(kind: Any) -> bool:
+    parts = *get_args(kind), *getattr(kind, "__annotations__", {}).values()
+    return kind is np.ndarray or any(map(_holds_array, parts))
+
+
 def routine(function: Function, inline: bool = False) -> Function:
     """Let kernels call `function`. It stays plain Python for other callers, which spares compiling a way in.
 
     One that neither makes nor returns an array only borrows its caller's, so it is compiled without Numba's atomic
     reference counts. `_nrt` is private to Numba, and pays: the tracker takes a quarter less time.
     """
-    returned = function.__annotations__["return"]
-    returns_array = "ndarray" in f"{returned} {getattr(returned, '__annotations__', '')}"
+    returns_array = _holds_array(function.__annotations__["return"])
     allocates = not _ALLOCATORS.isdisjoint(function.__code__.co_names)
     options = {"_nrt": allocates or returns_array, "forceinline": inline, "no_cpython_wrapper": True}
     _routines.append(numba.njit(**options, **_OPTIONS)(function))
