@@ -61,6 +61,22 @@ def encode(symbols: int, modulation: str) -> np.ndarray:
 
 
 @routine
+def _extend(
+    a: float, b: float, bit: int, old: np.ndarray, old_paths: np.ndarray, new: np.ndarray, new_paths: np.ndarray
+) -> None:
+    """Take in one pair of soft values. The oldest and the newest bit of the register each flip both outputs."""
+    for state in range(len(old) // 2):
+        gain = a * _FROM_EVEN[0, state] + b * _FROM_EVEN[1, state]
+        first, second, upper = np.uint64(2 * state), np.uint64(2 * state + 1), np.uint64(state + 32)
+        even, odd, even_path, odd_path = old[first], old[second], old_paths[first], old_paths[second]
+        zero_from_even, one_from_even = even + gain > odd - gain, even - gain > odd + gain
+        new[state] = even + gain if zero_from_even else odd - gain
+        new[upper] = even - gain if one_from_even else odd + gain
+        new_paths[state] = even_path if zero_from_even else odd_path
+        new_paths[upper] = (even_path if one_from_even else odd_path) | bit
+
+
+@routine
 def _decode(values: np.ndarray, snrs: np.ndarray, rotated: int) -> tuple[int, float]:
     """Viterbi-decode a row a symbol; those from `rotated` on lie on the imaginary axis. Return bits and agreement."""
     scores, paths = np.full((2, 64), np.float32(-1e30)), np.zeros((2, 64), np.int64)
@@ -70,14 +86,7 @@ def _decode(values: np.ndarray, snrs: np.ndarray, rotated: int) -> tuple[int, fl
         a = (values[row, i].imag if row >= rotated else values[row, i].real) * snrs[i]
         b = (values[row, j].imag if row >= rotated else values[row, j].real) * snrs[j]
         total += abs(a) + abs(b)
-        old, new, old_paths, new_paths = scores[step & 1], scores[~step & 1], paths[step & 1], paths[~step & 1]
-        for state in range(32):  # the oldest and the newest bit each flip both outputs
-            gain = a * _FROM_EVEN[0, state] + b * _FROM_EVEN[1, state]
-            even, odd = old[2 * state], old[2 * state + 1]
-            even_path, odd_path = old_paths[2 * state], old_paths[2 * state + 1]
-            new[state], new[state + 32] = max(even + gain, odd - gain), max(even - gain, odd + gain)
-            new_paths[state] = even_path if even + gain > odd - gain else odd_path
-            new_paths[state + 32] = (even_path if even - gain > odd + gain else odd_path) | 1 << step
+        _extend(a, b, 1 << step, scores[step & 1], paths[step & 1], scores[~step & 1], paths[~step & 1])
     return paths[0, 0], scores[0, 0] / total
 
 
