@@ -1,6 +1,6 @@
 """Walk along the stream: hand the screen's candidates to `verify`, and report each frame once."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,8 +8,8 @@ from ..estimators.known_symbols import Template
 from ..estimators.preamble_fit import Room, make_room
 from ..kernels.jit import kernel, routine
 from ..kernels.vectors import copy
-from .screen import Screen, is_steady, repetition
-from .verify import MEASUREMENT, examine, reach_of
+from .screen import TILE, Screen, Tile, is_steady, make_tile, repetition
+from .verify import examine, reach_of
 
 PROGRESS = np.dtype(
     [
@@ -51,6 +51,53 @@ def _stands_out(values: np.ndarray, i: int, screen: Screen) -> bool:
     return values[i] > screen.threshold and values[i] >= highest * (0.85 if values[i] > 0.3 else 1.0)
 
 
+class Search(NamedTuple):
+    """A stretch of the stream, and where its frames go."""
+
+    x: np.ndarray
+    origin: int  # the index of its first sample
+    max_cfo: float
+    found: np.ndarray  # MEASUREMENT slots. The last one holds the candidate
+    spectra: np.ndarray
+
+
+@routine
+def _weigh(search: Search, guess: int, lag: int, progress: Any, known: Template, room: Room) -> None:
+    """Examine a candidate, and make it the pending frame if it is the best so far."""
+    found, candidate = search.found, search.found[-1]
+    is_frame = examine(search.x, guess, lag, False, search.max_cfo, known, room, candidate)
+    candidate.start += search.origin
+    is_new = is_frame and candidate.start >= progress.earliest
+    if is_new and (not progress.pending or _beats(candidate, found[progress.done], known)):
+        found[progress.done], progress.pending = candidate, True
+        _keep(room, search.spectra[progress.done])
+        if candidate.share > _DECISIVE:
+            _accept(progress, found, known)
+
+
+@routine
+def _scan_tile(search: Search, progress: Any, screen: Screen, known: Template, tile: Tile, room: Room) -> bool:
+    """Search the next windows. Return False once the samples or the slots have run out."""
+    x, origin, hop, width = search.x, search.origin, screen.hop, screen.hop * screen.blocks
+    first, values = progress.next - origin - hop, tile.values
+    count = min((len(x) - first - width - screen.lag - screen.slips) // hop + 1, TILE)
+    if count < 3:
+        return False
+    repetition(x, first, count, screen, tile)
+    for i in range(1, count - 1):
+        place = first + i * hop
+        if progress.pending and origin + place > search.found[progress.done].start + known.lag + hop:
+            _accept(progress, search.found, known)
+        is_due = origin + place + known.guard + hop > progress.earliest
+        if _stands_out(values, i, screen) and is_due and not is_steady(x, place, values[i], screen, tile.sums[-1]):
+            guess = place + (width - known.repeat_len) // 2
+            if guess + reach_of(known) + known.lag + known.size > len(x) or progress.done + 2 >= len(search.found):
+                return False
+            _weigh(search, guess, tile.lags[i], progress, known, room)
+        progress.next += hop
+    return True
+
+
 @kernel
 def scan(
     x: np.ndarray,
@@ -66,33 +113,10 @@ def scan(
 
     `state` holds one PROGRESS. A pending frame must be moved to slot 0 before the next call.
     """
-    screen, known, progress = Screen(*screening), Template(*tables), state[0]
-    hop, width = screen.hop, screen.hop * screen.blocks
-    first, progress.done = progress.next - origin - hop, 0
-    count = min((len(x) - first - width - screen.lag - screen.slips) // hop + 1, (len(found) - 2) * screen.blocks)
-    if count < 3:
-        return
-    values, lags = repetition(x, first, count, screen)
-    room, candidates, sums = make_room(known), np.empty(1, MEASUREMENT), np.empty(8)
-    candidate = candidates[0]
-    for i in range(1, count - 1):
-        place = first + i * hop
-        if progress.pending and origin + place > found[progress.done].start + known.lag + hop:
-            _accept(progress, found, known)
-        is_due = origin + place + known.guard + hop > progress.earliest
-        if _stands_out(values, i, screen) and is_due and not is_steady(x, place, values[i], screen, sums):
-            guess = place + (width - known.repeat_len) // 2
-            if guess + reach_of(known) + known.lag + known.size > len(x) or progress.done + 2 >= len(found):
-                return
-            is_frame = examine(x, guess, lags[i], False, max_cfo, known, room, candidate)
-            candidate.start += origin
-            is_new = is_frame and candidate.start >= progress.earliest
-            if is_new and (not progress.pending or _beats(candidate, found[progress.done], known)):
-                found[progress.done], progress.pending = candidate, True
-                _keep(room, spectra[progress.done])
-                if candidate.share > _DECISIVE:
-                    _accept(progress, found, known)
-        progress.next += hop
+    search, screen, known = Search(x, origin, max_cfo, found, spectra), Screen(*screening), Template(*tables)
+    tile, room, state[0].done = make_tile(screen), make_room(known), 0
+    while _scan_tile(search, state[0], screen, known, tile, room):
+        pass
 
 
 @kernel

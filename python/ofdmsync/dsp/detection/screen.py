@@ -10,12 +10,12 @@ import numpy as np
 
 from ..kernels import simd
 from ..kernels.jit import routine
-from ..kernels.vectors import power
+from ..kernels.vectors import fill, power
 from ..signals.waveform import Waveform
 
 _CHANCE = 1e-4  # that a window of noise goes on to the second stage
 _SFO_REACH = 2e-4  # with large FFTs, lags are tried out to this SFO
-_TILE = 256  # windows at a time, so that their sums stay in the nearest cache
+TILE = 256  # windows at a time, so that their sums and samples stay in the cache
 _ROUNDING = 1e-5  # below this share of a window's energy, what DC leaves is single-precision rounding
 
 
@@ -27,6 +27,12 @@ class Screen(NamedTuple):
     other_lag: int  # one at which the preamble does not repeat
     threshold: float
     prefixes_repeat: bool  # at this lag, in the payload
+
+
+class Tile(NamedTuple):
+    values: np.ndarray  # each window's coefficient
+    lags: np.ndarray  # the lag that gave it
+    sums: np.ndarray  # a row a block, and a spare one
 
 
 def make_screen(waveform: Waveform, lag: int, length: int) -> Screen:
@@ -89,7 +95,7 @@ def _is_one_prefix(blocks: np.ndarray, first: int, window: np.ndarray, screen: S
 
 
 @routine
-def _screen_tile(
+def _screen_at_lag(
     x: np.ndarray, first: int, lag: int, screen: Screen, values: np.ndarray, lags: np.ndarray, blocks: np.ndarray
 ) -> None:
     window = blocks[-1]
@@ -111,13 +117,16 @@ def _screen_tile(
 
 
 @routine
-def repetition(x: np.ndarray, first: int, count: int, screen: Screen) -> tuple[np.ndarray, np.ndarray]:
-    """Return the coefficient, and the lag that gave it, for `count` windows a hop apart from sample `first`."""
-    values, lags, blocks = np.zeros(count), np.zeros(count, np.int64), np.empty((_TILE + screen.blocks, 8))
-    for i in range(0, count, _TILE):
-        for lag in range(screen.lag - screen.slips, screen.lag + screen.slips + 1):
-            _screen_tile(x, first + i * screen.hop, lag, screen, values[i : i + _TILE], lags[i : i + _TILE], blocks)
-    return values, lags
+def make_tile(screen: Screen) -> Tile:
+    return Tile(np.empty(TILE), np.empty(TILE, np.int64), np.empty((TILE + screen.blocks, 8)))
+
+
+@routine
+def repetition(x: np.ndarray, first: int, count: int, screen: Screen, tile: Tile) -> None:
+    """Fill the tile for `count` windows a hop apart from sample `first`."""
+    fill(tile.values, 0.0)
+    for lag in range(screen.lag - screen.slips, screen.lag + screen.slips + 1):
+        _screen_at_lag(x, first, lag, screen, tile.values[:count], tile.lags, tile.sums)
 
 
 @routine

@@ -49,7 +49,6 @@ class Synchroniser:
         self._tables, self._screening = Packed(self._known), Packed(self._screen)
         self._reach = reach_of(self._known)
         self._behind = self._reach + waveform.preamble_len
-        self._unscreened = (self._screen.blocks + 1) * self._screen.hop + waveform.lag
         slots = max(8, (1 << 18) // waveform.preamble_len)
         self._found = np.zeros(slots, MEASUREMENT)
         self._spectra = np.zeros((slots, 3, len(waveform.carriers)), complex)  # R0, R1 and their sum in phase
@@ -121,12 +120,11 @@ class Synchroniser:
         frames: list[Frame] = []
         samples, origin, progress = self._input.samples, self._input.first, self._progress
         while True:
-            before = progress["next"]
             scan(samples, origin, self._state, self._max_cfo, self._screening, self._tables, self._found, self._spectra)
             if count := int(progress["done"]):
                 frames += self._finish(count)
                 self._found[0], self._spectra[0] = self._found[count], self._spectra[count]
-            if progress["next"] == before or self._input.end - progress["next"] < self._unscreened:
+            if count + 2 < len(self._found):  # so it was the samples that ran out
                 return frames
 
     def _measure_given(self) -> list[Frame]:

@@ -36,7 +36,7 @@ class Template(NamedTuple):
     carriers: np.ndarray
     bins: np.ndarray
     training: np.ndarray
-    pairs: np.ndarray  # by bin, training[i]·training*[i − d] for close neighbours, else 0; a row for d = 1 and 2
+    pairs: np.ndarray  # by bin, twice over: training[i]·training*[i − d] for close neighbours, else 0; d = 1 and 2
     gaps: np.ndarray  # the bins between those
     spans: np.ndarray  # of SPAN
     identical: bool
@@ -76,7 +76,7 @@ def _pairs(waveform: Waveform, distance: int) -> np.ndarray:
     is_close = carriers[distance:] - carriers[:-distance] == _usual_gap(waveform, distance)
     pairs = np.zeros(waveform.fft_len, complex)
     pairs[carriers[distance:]] = is_close * training[distance:] * training[:-distance].conj()
-    return pairs
+    return np.tile(pairs, 2)
 
 
 def _repetition(waveform: Waveform) -> tuple[int, int, float]:

@@ -25,8 +25,8 @@ def neighbours(spectrum: np.ndarray, distance: int, known: Template, out: np.nda
 @routine
 def likeness(products: np.ndarray, shift: int, known: Template, distance: int) -> float:
     """Return how much of a symbol's energy is the training sequence, `shift` bins up, from its `neighbours`."""
-    pairs, up = known.pairs[distance - 1], shift % len(products)
-    return np.sqrt(power(inner(products[up:], pairs) + inner(products[:up], pairs[len(products) - up :])))
+    up = shift % len(products)
+    return np.sqrt(power(inner(products, known.pairs[distance - 1][len(products) - up :])))
 
 
 @routine
