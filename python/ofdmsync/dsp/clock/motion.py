@@ -11,7 +11,7 @@ import numpy as np
 from ..estimators.sequence_match import rough_slope
 from ..kernels.fft import Plan, make_plan
 from ..kernels.jit import kernel, routine
-from ..kernels.vectors import angle_of, energy_of, inner, phasor, power, scaled
+from ..kernels.vectors import angle_of, energy_of, inner, phasor, power, scaled, usual_of
 
 _DIMENSIONS = 2.5  # real ones over which a few moving paths spread the change that is not phase, delay or gain
 _END_WEIGHT = 1.5  # a filter that also fits a drift leans on the latest frames, and errs this much more than a mean
@@ -52,15 +52,10 @@ def _align(channels: np.ndarray, carriers: np.ndarray, plan: Plan) -> float:
 @routine
 def _blank_noisy_carriers(channels: np.ndarray) -> None:
     """An interferer changes a few carriers from one frame to the next, and would drown the motion on the others."""
-    steps, usual = np.empty(channels.shape[1]), np.inf
+    steps = np.empty(channels.shape[1])
     for i in range(len(steps)):
         steps[i] = power(channels[1, i] - channels[0, i]) + power(channels[3, i] - channels[2, i])
-    for _ in range(4):
-        total = count = 0.0
-        for step in steps:
-            if step < 2 * usual:
-                total, count = total + step, count + 1
-        usual = total / count
+    usual = usual_of(steps, 2.0)[0]
     for i in range(len(steps)):
         if steps[i] > _NOISY * usual:
             channels[0, i] = channels[1, i] = channels[2, i] = channels[3, i] = 0
@@ -84,7 +79,8 @@ def compare_channels(frames: np.ndarray, carriers: np.ndarray, plan: Plan) -> tu
         for i in range(len(carriers)):
             channels[2 * (2 * row >= len(frames)) + row % 2, i] += frames[row, i]
     first, second, previous, latest = channels[0], channels[1], channels[2], channels[3]
-    _align(channels, carriers, plan)
+    if len(frames) > 4:
+        _align(channels, carriers, plan)
     _blank_noisy_carriers(channels)
     spread = _align(channels, carriers, plan)
     shared = 0.0

@@ -1,7 +1,7 @@
-"""Two short sums in vector instructions, each for use in a @kernel. Neither checks its indices.
+"""What LLVM does not do by itself, each for use in a @kernel. None checks its indices.
 
-LLVM's own vectoriser leaves loops this short scalar. They pay: `dot` makes the resampler 4 times as fast, and
-`pair_sums` the detector 1.2 times on noise.
+Its vectoriser leaves sums this short scalar. They pay: `dot` makes the resampler 4 times as fast, `pair_sums` the
+detector 1.2 times on noise, and `prefetch` the tracker's kernels 1.1 times.
 """
 
 from typing import Any
@@ -60,3 +60,18 @@ def pair_sums(typing_context: Any, x: Any, a_first: Any, b_first: Any) -> Any:
         return context.make_tuple(builder, signature.return_type, sums)
 
     return types.UniTuple(types.float32, 8)(x, types.intp, types.intp), generate
+
+
+@intrinsic
+def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
+    """Ask for an element's cache line, without waiting for it. An index outside the array does no harm."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        byte, flag = ir.IntType(8).as_pointer(), ir.IntType(32)
+        shape = ir.FunctionType(ir.VoidType(), [byte, flag, flag, flag])
+        place = builder.gep(context.make_array(array)(context, builder, values[0]).data, [values[1]])
+        to_read, into_all_caches, as_data = flag(0), flag(3), flag(1)
+        function = builder.module.declare_intrinsic("llvm.prefetch", [byte], shape)
+        builder.call(function, [builder.bitcast(place, byte), to_read, into_all_caches, as_data])
+
+    return types.none(array, types.intp), generate

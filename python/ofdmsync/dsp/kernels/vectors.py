@@ -4,10 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from . import simd
 from .jit import routine
 
 single: Any = np.float32  # one plain number in a loop would make all of it double precision, at half the speed
 single_complex: Any = np.complex64
+_CACHE_LINE = 64  # bytes
 
 
 @routine
@@ -58,6 +60,13 @@ def copy(values: np.ndarray, out: np.ndarray) -> None:
 
 
 @routine
+def warm(values: np.ndarray, first: int, count: int) -> None:
+    """Have values that will soon be needed brought into the cache. They may lie outside the array."""
+    for i in range(first, first + count, _CACHE_LINE // values.itemsize):
+        simd.prefetch(values, i)
+
+
+@routine
 def angle_of(z: complex) -> float:
     return np.arctan2(z.imag, z.real)
 
@@ -77,6 +86,19 @@ def energy_of(values: np.ndarray) -> float:
     for i in range(len(values)):
         total += power(values[i])
     return total
+
+
+@routine
+def usual_of(values: np.ndarray, limit: float) -> tuple[float, float]:
+    """Return the mean of the positive values that lie below `limit` times that mean, and how many those are."""
+    usual = np.inf
+    for _ in range(4):
+        total = count = 0.0
+        for value in values:
+            if 0 < value < limit * usual:
+                total, count = total + value, count + 1
+        usual = total / count
+    return usual, count
 
 
 @routine

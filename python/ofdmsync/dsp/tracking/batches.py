@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 
 from ..kernels.jit import kernel, routine
-from ..kernels.vectors import fill, power
+from ..kernels.vectors import fill, power, warm
 from ..signals.constellations import constellation
 from ..signals.standard import OPEN_ENDED
 from . import rls
 from . import symbol_steps as steps
 from .channel_fit import weigh_noisy_carriers
 from .layout import Bins, Cells, Layout, cells_of
-from .preamble_start import acquire, retrain
+from .preamble_start import acquire, make_preamble, retrain
 from .state import LOST, NEEDS_SAMPLES, TOO_WEAK, TRACK, TRACKED, UNTRACKED_KIND, Channel, Symbol, make_arrays
 
 _PASSES = 3
@@ -27,6 +27,20 @@ def _fresh(head: Any, noise: float, tracks: np.ndarray) -> Any:
     return tracks[0]
 
 
+@routine
+def _equalise_header(
+    x: np.ndarray, track: Any, cells: Cells, layout: Layout, channel: Channel, symbol: Symbol, values: np.ndarray
+) -> None:
+    for m in range(len(values)):
+        ahead = steps.predict(track, layout.lag + (m + 1) * (layout.size + layout.cp_len), layout.size, 1.0)
+        if 0 <= ahead.first <= len(x) - layout.size:
+            steps.demodulate(x, ahead, track, Bins(*layout.bins), symbol)
+            pilots, sign = cells.pilots[m % len(cells.pilots)], layout.polarity[m % len(layout.polarity)]
+            steps.follow_pilots(track, pilots, sign, channel, symbol.seen, True)
+            for j in range(len(cells.columns)):
+                values[m, j] = symbol.seen[cells.columns[j]] * channel.inverse[cells.columns[j]]
+
+
 @kernel
 def read_heads(
     x: np.ndarray,
@@ -39,36 +53,38 @@ def read_heads(
 ) -> None:
     """Fill `heads` and `sums` from each preamble, and `values` and `snrs` as `Standard.read` takes them."""
     layout = Layout(*tables)
-    cells, tracks = cells_of(layout, 0), np.zeros(2, TRACK)
+    cells, tracks, preamble = cells_of(layout, 0), np.zeros(2, TRACK), make_preamble(layout)
     channel, symbol = make_arrays(layout.size)
     fill(channel.quiet, 1.0)
     for i in range(len(frames)):
-        acquire(x, frames[i], cells, layout, heads[i], sums[i], symbol)
+        warm(x, frames[i].start - layout.cp_len, layout.lag + (1 + values.shape[1]) * (layout.size + layout.cp_len))
+        acquire(x, frames[i], cells, layout, heads[i], sums[i], preamble, symbol)
         if not (heads[i].usable and values.shape[1]):
             continue
         track = _fresh(heads[i], heads[i].noise, tracks)
         rls.begin(track, sums[i], 1.0, cells, channel, symbol)
         for j in range(len(cells.columns)):
             snrs[i, j] = power(channel.gains[cells.columns[j]]) / track.noise
-        for m in range(values.shape[1]):
-            ahead = steps.predict(track, layout.lag + (m + 1) * (layout.size + layout.cp_len), layout.size, 1.0)
-            if 0 <= ahead.first <= len(x) - layout.size:
-                steps.demodulate(x, ahead, track, Bins(*layout.bins), symbol)
-                pilots, sign = cells.pilots[m % len(cells.pilots)], layout.polarity[m % len(layout.polarity)]
-                steps.follow_pilots(track, pilots, sign, channel, symbol.seen, True)
-                for j in range(len(cells.columns)):
-                    values[i, m, j] = symbol.seen[cells.columns[j]] * channel.inverse[cells.columns[j]]
+        _equalise_header(x, track, cells, layout, channel, symbol, values[i])
 
 
 @routine
 def _track_frame(
-    head: Any, sums: np.ndarray, job: rls.Job, cells: Cells, layout: Layout, channel: Channel, symbol: Symbol, out: Any
+    head: Any,
+    sums: np.ndarray,
+    job: rls.Job,
+    cells: Cells,
+    layout: Layout,
+    channel: Channel,
+    symbol: Symbol,
+    tracks: np.ndarray,
+    out: Any,
 ) -> None:
     """Track a frame. If some carriers turn out far noisier than the rest, do it again with less weight on those.
 
     Guesses agree with any estimate. If the payload is so much worse than its preamble, do it again by the pilots alone.
     """
-    form, noise, tracks = job.form, head.noise, np.zeros(2, TRACK)
+    form, noise = job.form, head.noise
     half_distance = constellation(form.points).half_distance * form.amplitude
     if form.headers:
         half_distance = min(half_distance, constellation(form.header_points).half_distance * form.header_amplitude)
@@ -89,11 +105,9 @@ def _track_frame(
 
 
 @routine
-def _describe_channel(
-    head: Any, start: int, layout: Layout, gains: np.ndarray, spare: np.ndarray, out: np.ndarray
-) -> None:
-    """Write H(k) on the waveform's carriers, at the samples' own level, with delays counted from `start`."""
-    slope, level = 2 * np.pi * (head.window + head.delay - start) / layout.size, np.sqrt(len(out)) / layout.size
+def _describe_channel(head: Any, layout: Layout, gains: np.ndarray, spare: np.ndarray, out: np.ndarray) -> None:
+    """Write H(k) on the waveform's carriers, at the samples' own level, with delays counted from the frame's start."""
+    slope, level = 2 * np.pi * (head.window + head.delay - head.start) / layout.size, np.sqrt(len(out)) / layout.size
     steps.turn(gains, Bins(*layout.bins).numbers, 0.0, slope, head.scale / level, spare)
     for i in range(len(out)):
         out[i] = spare[layout.carriers[i]]
@@ -102,43 +116,43 @@ def _describe_channel(
 @kernel
 def track_frames(
     x: np.ndarray,
-    frames: np.ndarray,
     heads: np.ndarray,
     sums: np.ndarray,
     formats: np.ndarray,
     most: np.ndarray,
     forgetting: float,
     tables: tuple,
+    outcomes: np.ndarray,
     outputs: tuple,
 ) -> int:
     """Track frames in turn, until one needs more samples. Return how many were tried.
 
-    `most` bounds each frame's payload symbols. `outputs` is (outcomes, channels, equalised, history); in the last two
+    `most` bounds each frame's payload symbols. `outputs` is (channels, equalised, history); in the last two
     the tracked frames follow each other.
     """
-    outcomes, channels, equalised, history = outputs
-    layout = Layout(*tables)
+    channels, equalised, history = outputs
+    layout, tracks = Layout(*tables), np.zeros(2, TRACK)
     channel, symbol = make_arrays(layout.size)
-    for i in range(len(frames)):
+    for i in range(len(heads)):
         head, form, out, cells = heads[i], formats[i], outcomes[i], cells_of(layout, formats[i].grid)
-        needed = frames[i].start + form.training + layout.size + layout.reach + layout.cp_len
+        needed = head.start + form.training + layout.size + layout.reach + layout.cp_len
         if not head.usable or not form.symbols:
             out.status = UNTRACKED_KIND if head.usable else TOO_WEAK
         elif form.training and needed > len(x):
             out.status, out.symbols = NEEDS_SAMPLES, needed
         else:
             if form.training:
-                retrain(x, frames[i].start, form, cells, layout, head, sums[i], symbol)
+                retrain(x, form, cells, layout, head, sums[i], symbol)
             job = rls.Job(
                 x, form, most[i] if form.symbols == OPEN_ENDED else form.symbols, forgetting, equalised, history
             )
-            _track_frame(head, sums[i], job, cells, layout, channel, symbol, out)
+            _track_frame(head, sums[i], job, cells, layout, channel, symbol, tracks, out)
         if out.status == NEEDS_SAMPLES:
             return i + 1
         if out.status == TRACKED:
-            _describe_channel(head, frames[i].start, layout, channel.gains, symbol.seen, channels[i])
+            _describe_channel(head, layout, channel.gains, symbol.seen, channels[i])
             equalised, history = (
                 equalised[out.symbols * len(cells.columns) :],
                 history[form.headers + out.symbols + 1 :],
             )
-    return len(frames)
+    return len(heads)

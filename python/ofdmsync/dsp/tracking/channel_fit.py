@@ -6,7 +6,7 @@ import numpy as np
 
 from ..estimators.dc_offset import project
 from ..kernels.jit import inlined, routine
-from ..kernels.vectors import copy, energy_of, power, scaled, single
+from ..kernels.vectors import copy, energy_of, power, scaled, single, usual_of
 from .layout import Cells
 from .state import Channel, Symbol
 from .symbol_steps import misfit, turn
@@ -83,13 +83,8 @@ def survey(track: Any, channel: Channel, symbol: Symbol) -> None:
 @routine
 def weigh_noisy_carriers(track: Any, channel: Channel) -> float:
     """Test that the errors were white. If not, set `quiet` from them and return the usual error; else return 0."""
-    errors, symbols, usual = channel.errors, track.tally.surveyed, np.inf
-    for _ in range(4):
-        total = count = 0.0
-        for i in range(len(errors)):
-            if 0 < errors[i] < 3 * usual:
-                total, count = total + errors[i], count + 1
-        usual = total / count
+    errors, symbols = channel.errors, track.tally.surveyed
+    usual, count = usual_of(errors, 3.0)
     limit = max(usual * max(_NOISY, 16 / np.sqrt(symbols)), 1e-3 * symbols * energy_of(channel.gains) / count)
     is_uneven = False
     for i in range(len(errors)):

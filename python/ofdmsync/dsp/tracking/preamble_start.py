@@ -1,6 +1,6 @@
 """What the tracker learns from training symbols: where its windows go, the DC offset, the noise and a first channel."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,22 @@ from .state import Symbol
 from .symbol_steps import Prediction, load, transform, turn
 
 _LEAST_NOISE = 1e-11  # what single precision leaves, at the level that `scale` sets
+
+
+class Preamble(NamedTuple):
+    """What `acquire` works in. The first three have a row a training symbol."""
+
+    spectra: np.ndarray
+    spoilt: np.ndarray
+    marks: np.ndarray  # what a DC offset of 1 gives
+    mark: np.ndarray
+    levelled: np.ndarray  # by carrier: both symbols, and two spare rows
+
+
+@routine
+def make_preamble(layout: Layout) -> Preamble:
+    rows = np.empty((7, layout.size), np.complex64)
+    return Preamble(rows[:2], rows[2:4], rows[4:6], rows[6], np.empty((4, len(layout.carriers)), np.complex128))
 
 
 @routine
@@ -48,11 +64,10 @@ def _place_window(
 
 
 @routine
-def _both_spectra(x: np.ndarray, head: Any, cells: Cells, layout: Layout, spectra: np.ndarray, symbol: Symbol) -> None:
+def _both_spectra(x: np.ndarray, head: Any, cells: Cells, layout: Layout, preamble: Preamble, symbol: Symbol) -> None:
     """Transform both training symbols, without a change of gain between them, and without DC if there is any."""
     size, a, b = layout.size, symbol.seen, symbol.sent
-    rows = np.empty((3, 2, size), np.complex64)
-    spoilt, marks, mark = rows[0], rows[1], rows[2, 0]
+    spectra, spoilt, marks, mark, _ = preamble
     advance = 2 * np.pi * head.removed * layout.lag / size
     load(x, head.window, 0j, head.scale, a)
     load(x, head.window + layout.lag, 0j, head.scale, b)
@@ -72,8 +87,7 @@ def _both_spectra(x: np.ndarray, head: Any, cells: Cells, layout: Layout, spectr
 
 
 @routine
-def _fit(spectra: np.ndarray, layout: Layout) -> kim.Fit:
-    rows = np.empty((4, len(layout.carriers)), np.complex128)
+def _fit(spectra: np.ndarray, layout: Layout, rows: np.ndarray) -> kim.Fit:
     for m in range(2):
         for i in range(len(layout.carriers)):
             rows[m, i] = spectra[m, layout.carriers[i]] * layout.levellers[m, i]
@@ -82,19 +96,26 @@ def _fit(spectra: np.ndarray, layout: Layout) -> kim.Fit:
 
 @routine
 def acquire(
-    x: np.ndarray, frame: Any, cells: Cells, layout: Layout, head: Any, sums: np.ndarray, symbol: Symbol
+    x: np.ndarray,
+    frame: Any,
+    cells: Cells,
+    layout: Layout,
+    head: Any,
+    sums: np.ndarray,
+    preamble: Preamble,
+    symbol: Symbol,
 ) -> None:
     """Fill `head`, and `sums` with Σ received·sent* as the channel is midway between the training symbols."""
-    size, lag, spectra = layout.size, layout.lag, np.empty((2, layout.size), np.complex64)
+    size, lag, spectra = layout.size, layout.lag, preamble.spectra
     head.window, head.origin, head.dc = frame.start - layout.cp_len // 2, lag / 2, 0
-    head.removed, head.sfo = frame.cfo * (1 + frame.sfo), frame.sfo
+    head.start, head.removed, head.sfo = frame.start, frame.cfo * (1 + frame.sfo), frame.sfo
     head.scale = 1 / np.sqrt(energy_of(x[head.window + lag : head.window + lag + size]))
     head.usable = 0 < head.scale < np.inf and abs(frame.cfo) <= size and abs(frame.sfo) < 0.1
     if not head.usable:
         return
     _place_window(x, head, 0 if layout.identical else lag, layout.cp_len, cells.training[1], layout, symbol)
-    _both_spectra(x, head, cells, layout, spectra, symbol)
-    found, numbers = _fit(spectra, layout), cells.numbers
+    _both_spectra(x, head, cells, layout, preamble, symbol)
+    found, numbers = _fit(spectra, layout, preamble.levelled), cells.numbers
     head.noise, head.usable = max(found.noise, _LEAST_NOISE), is_finite(found.noise + found.slope_var)
     turn(spectra[0], numbers, -found.phase / 2, -found.slope / 2, 1.0, symbol.seen)
     turn(spectra[1], numbers, found.phase / 2, found.slope / 2, 1.0, symbol.sent)
@@ -111,10 +132,10 @@ def acquire(
 
 @routine
 def retrain(
-    x: np.ndarray, start: int, form: Any, cells: Cells, layout: Layout, head: Any, sums: np.ndarray, symbol: Symbol
+    x: np.ndarray, form: Any, cells: Cells, layout: Layout, head: Any, sums: np.ndarray, symbol: Symbol
 ) -> None:
     """Take the channel from the payload's own training symbol. It may have been sent from other antennas."""
-    head.window, head.origin = start - layout.cp_len // 2, form.training
+    head.window, head.origin = head.start - layout.cp_len // 2, form.training
     _place_window(x, head, form.training, form.prefix, cells.training[1], layout, symbol)
     _spectrum(x, head, form.training, layout, symbol)
     for i in range(layout.size):

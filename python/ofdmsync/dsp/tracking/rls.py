@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..kernels.jit import inlined, routine
-from ..kernels.vectors import copy, energy_of, fill, is_finite, power
+from ..kernels.vectors import copy, energy_of, fill, is_finite, power, warm
 from ..signals.constellations import constellation
 from ..signals.standard import OPEN_ENDED
 from . import channel_fit, filters
@@ -155,6 +155,8 @@ def follow(track: Any, job: Job, cells: Cells, layout: Layout, channel: Channel,
             return LOST, 0
         if ahead.first + size > len(job.x):
             return NEEDS_SAMPLES, ahead.first + size + int((m // 4 if is_open else total - 1 - m) * length * 0.998)
+        warm(job.x, ahead.first + length, size)
+        warm(job.equalised, (m - form.headers) * width, width)
         steps.demodulate(job.x, ahead, track, Bins(*layout.bins), symbol)
         if m == 0 and form.headers:  # real preambles lie a little off the line through the later symbols
             track.slope.value_var += track.noise / (4 * track.spread)

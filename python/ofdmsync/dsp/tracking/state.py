@@ -22,6 +22,7 @@ START = np.dtype(
 HEAD = np.dtype(
     [
         ("usable", "i8"),
+        ("start", "i8"),
         ("window", "i8"),  # the first training symbol's FFT window; all others count from it
         ("origin", "f8"),  # samples from there to the time at which the channel was measured
         ("delay", "f8"),  # of the channel's middle in the windows; it is taken out, which makes the basis real

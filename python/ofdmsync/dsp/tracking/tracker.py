@@ -198,8 +198,8 @@ class Tracker:
         outcomes, channels = np.zeros(count, state.OUTCOME), np.empty((count, len(waveform.carriers)), np.complex64)
         equalised = np.empty(most.sum() * max(self._widths), np.complex64)
         history = np.empty(((most + formats["headers"] + 1).sum() * self._compare, 2))
-        outputs = outcomes, channels, equalised, history
-        tried = track_frames(x, frames[:count], heads, sums, formats, most, self._forgetting, self._tables, outputs)
+        outputs = channels, equalised, history
+        tried = track_frames(x, heads, sums, formats, most, self._forgetting, self._tables, outcomes, outputs)
 
         results: list[Tracked | Lost] = []
         tables: Any = outcomes[:tried].tolist(), formats[["kind", "points", "grid"]].tolist()
