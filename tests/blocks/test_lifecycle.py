@@ -10,7 +10,7 @@ import numpy as np
 import pmt
 import pytest
 from gnuradio import blocks, gr, ofdmsync
-from gnuradio.ofdmsync.blocks.messages import to_message
+from gnuradio.ofdmsync.blocks.dicts import to_message
 from gnuradio.ofdmsync.dsp.channel.resampler import Resampler
 from gnuradio.ofdmsync.dsp.detection.synchroniser import Synchroniser
 from gnuradio.ofdmsync.dsp.tracking.tracker import Start, Tracker

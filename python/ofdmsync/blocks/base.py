@@ -15,7 +15,8 @@ from gnuradio import gr
 
 from ..dsp.receiver.records import Record
 from .agreement import MESSAGE_KEY, Agreement
-from .messages import FRAME_START, STREAM_END, TX_FRAME, from_message, symbol, to_message
+from .dicts import from_message, to_message
+from .messages import FRAME_START, STREAM_END, TX_FRAME, symbol
 
 log = logging.getLogger("ofdmsync")
 
@@ -32,9 +33,10 @@ class Tag(NamedTuple):
     value: Any
     source: Any = pmt.PMT_F
 
-
-def _name(key: Any) -> str:
-    return pmt.symbol_to_string(key) if pmt.is_symbol(key) else str(key)
+    @staticmethod
+    def of(tag: Any) -> "Tag":
+        key = tag.key
+        return Tag(tag.offset, pmt.symbol_to_string(key) if pmt.is_symbol(key) else str(key), tag.value, tag.srcid)
 
 
 @cache
@@ -204,8 +206,7 @@ class StreamBlock(Block):
             self._reset()
 
     def _tags_in(self, count: int) -> list[Tag]:
-        found = self.gateway.get_tags_in_range(0, self._read, self._read + count)
-        return [Tag(tag.offset, _name(tag.key), tag.value, tag.srcid) for tag in found]
+        return list(map(Tag.of, self.gateway.get_tags_in_range(0, self._read, self._read + count)))
 
     def _refill(self, input_items: list[np.ndarray]) -> bool:
         """Process more input. A source overrides this, and returns False when it has no more."""

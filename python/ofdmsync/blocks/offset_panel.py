@@ -9,7 +9,8 @@ from ..dsp import checks
 from ..dsp.receiver.records import Record
 from ..io.errors import require
 from .base import Block
-from .messages import from_message, symbol
+from .dicts import from_message
+from .messages import symbol
 
 _READ = 8  # messages between two updates of the screen
 _POINTS = 600

@@ -1,0 +1,143 @@
+"""The way between records and PMT dicts. It leads through PMT's wire format, which is twice as fast as key by key."""
+
+import struct
+from functools import lru_cache
+from itertools import compress
+from typing import Any, NamedTuple
+
+import numpy as np
+import pmt
+
+from ..dsp.receiver.records import Record
+
+# An entry is a dict's link, a pair, the key as a symbol, the mark of a type, and the value.
+_ENTRY, _END = b"\x09\x07\x02", b"\x06"
+_TRUE, _FALSE, _SYMBOL, _INT32, _DOUBLE, _INT64 = 0x00, 0x01, 0x02, 0x03, 0x04, 0x0D
+_NUMBERS = {_INT32: "i", _DOUBLE: "d", _INT64: "q"}
+_VECTOR, _VECTOR_HEAD, _ELEMENT = b"\x0a\x0a", struct.Struct(">2sIBx"), np.dtype(">c8")
+_MOST_SHAPES = 256
+
+
+def _head(key: str) -> bytes:
+    return _ENTRY + struct.pack(">H", len(key)) + key.encode()
+
+
+def _vector(values: np.ndarray) -> bytes:
+    return _VECTOR_HEAD.pack(_VECTOR, len(values), 1) + values.astype(_ELEMENT).tobytes()
+
+
+_KNOWS_VECTORS = _vector(np.array([1 + 2j])) == pmt.serialize_str(pmt.init_c32vector(1, [1 + 2j]))
+"""Whether this version of PMT writes complex vectors as we do."""
+
+
+@lru_cache(maxsize=64)
+def _layout(keys: tuple[str, ...], types: tuple[type, ...]) -> tuple[struct.Struct, list[Any], list[bool], list[str]]:
+    """Return how to write a record's numbers, which of its values they are, and the other keys."""
+    marks, codes, parts = {float: _DOUBLE, int: _INT64}, ">", []
+    plain = [kind in marks for kind in types]
+    for key, kind in compress(zip(keys, types), plain):
+        parts += [_head(key) + bytes([marks[kind]]), b""]
+        codes += f"{len(parts[-2])}s{_NUMBERS[marks[kind]]}"
+    return struct.Struct(codes + "s"), [*parts, _END], plain, [key for key, fits in zip(keys, plain) if not fits]
+
+
+@lru_cache(maxsize=256)
+def _constant(key: str, value: str | bool) -> bytes:
+    return _head(key) + pmt.serialize_str(pmt.to_pmt(value))
+
+
+def _entry(key: str, value: Any) -> bytes:
+    if not isinstance(value, np.ndarray):
+        return _head(key) + pmt.serialize_str(pmt.to_pmt(value.item() if isinstance(value, np.generic) else value))
+    if value.dtype.kind == "c" and _KNOWS_VECTORS:
+        return _head(key) + _vector(value)
+    make = pmt.init_c32vector if value.dtype.kind == "c" else pmt.init_f32vector
+    return _head(key) + pmt.serialize_str(make(len(value), value.tolist()))
+
+
+def to_message(record: Record) -> Any:
+    packer, template, plain, others = _layout(tuple(record), tuple(map(type, record.values())))
+    parts = template.copy()
+    parts[1::2] = compress(record.values(), plain)
+    data = packer.pack(*parts)
+    for key in others:
+        value = record[key]
+        data = (_constant(key, value) if type(value) in (str, bool) else _entry(key, value)) + data
+    return pmt.deserialize_str(data)
+
+
+class _Shape(NamedTuple):
+    """How to read all messages that differ only in their numbers and vectors."""
+
+    packer: struct.Struct  # what is fixed and what varies, in turn
+    fixed: tuple[bytes, ...]
+    keys: list[str]  # of what varies
+    vectors: list[str]
+    constants: Record
+
+
+_shapes: dict[int, _Shape] = {}  # the latest of each length
+
+
+def _text_at(data: bytes, at: int) -> tuple[str, int]:
+    """Return a symbol's text, and where it ends."""
+    end = at + 2 + int.from_bytes(data[at : at + 2], "big")
+    return data[at + 2 : end].decode(), end
+
+
+def _shape_of(data: bytes) -> _Shape:
+    """Raise KeyError if `data` is anything but a dict of numbers, symbols, booleans and complex vectors."""
+    codes, keys, vectors, at, covered = ">", [], [], 0, 0
+    constants: Record = {}
+    while data[at:] != _END:
+        if not data.startswith(_ENTRY, at):
+            raise KeyError(data[at])
+        key, at = _text_at(data, at + len(_ENTRY))
+        if data[at] == _SYMBOL:
+            constants[key], at = _text_at(data, at + 1)
+            continue
+        if data[at] in (_TRUE, _FALSE):
+            constants[key], at = data[at] == _TRUE, at + 1
+            continue
+        if data.startswith(_VECTOR, at) and _KNOWS_VECTORS:
+            code, at = f"{_VECTOR_HEAD.unpack_from(data, at)[1] * _ELEMENT.itemsize}s", at + _VECTOR_HEAD.size
+            vectors.append(key)
+        else:
+            code, at = _NUMBERS[data[at]], at + 1
+        keys.append(key)
+        codes += f"{at - covered}s{code}"
+        at = covered = at + struct.calcsize(">" + code)
+    packer = struct.Struct(f"{codes}{len(data) - covered}s")
+    return _Shape(packer, packer.unpack(data)[::2], keys, vectors, constants)
+
+
+def _from_wire(data: bytes) -> Record:
+    shape = _shapes.get(len(data))
+    parts = shape.packer.unpack(data) if shape else ()
+    if not shape or parts[::2] != shape.fixed:
+        if len(_shapes) >= _MOST_SHAPES:
+            _shapes.clear()
+        shape = _shapes[len(data)] = _shape_of(data)
+        parts = shape.packer.unpack(data)
+    record = dict(zip(shape.keys, parts[1::2]), **shape.constants)
+    for key in shape.vectors:
+        record[key] = np.frombuffer(record[key], _ELEMENT).astype(np.complex64)
+    return record
+
+
+def _key_by_key(message: Any) -> Record:
+    record: Record = {}
+    while not pmt.is_null(message):
+        pair, message = pmt.car(message), pmt.cdr(message)
+        record[pmt.symbol_to_string(pmt.car(pair))] = pmt.to_python(pmt.cdr(pair))
+    return record
+
+
+def from_message(message: Any) -> Record:
+    try:
+        try:
+            return _from_wire(pmt.serialize_str(message))
+        except Exception:  # it holds other types, some of which PMT cannot even serialise
+            return _key_by_key(message)
+    except Exception:  # the converters raise many kinds
+        raise ValueError("it is not a dict with symbols for keys") from None
