@@ -1,7 +1,5 @@
 """The `offset_tracker` block."""
 
-from typing import Any
-
 import numpy as np
 import pmt
 
@@ -18,6 +16,8 @@ from .radio_tags import RADIO_TAGS, note_radio_tags
 
 _OUTPUTS = ("tracked", "untracked")
 _LARGEST_NUMBER = 2.0**62
+# While a symbol has a Python object, the bindings hand out that one, so `id` tells keys apart.
+_FRAME_KEYS, _STREAM_KEYS = ([symbol(name) for name in names] for names in (ESTIMATE_TAGS, (*RADIO_TAGS, STREAM_END)))
 
 
 class offset_tracker(StreamBlock):
@@ -50,6 +50,7 @@ class offset_tracker(StreamBlock):
         waveform = find_waveform(waveform).with_payload(payload_symbols, modulation)
         self._tracker = Tracker(waveform, forgetting, checks.choice("output", output, _OUTPUTS) == "untracked")
         self._stage = TrackStage(waveform, samp_rate, self._tracker)
+        self._starts: list[Start] = []
         self._signature, self._agreement = {MESSAGE_KEY: sign(self, waveform)}, Agreement(self, waveform, preamble_of)
         self.message_port_register_out(symbol("estimates"))
         self._tracker.prepare()
@@ -67,26 +68,27 @@ class offset_tracker(StreamBlock):
         self._tracker.reset(self._read)
         self._stage.timebase.restart()
 
-    def _tags_named(self, name: str, count: int) -> list[Any]:
-        return self.gateway.get_tags_in_range(0, self._read, self._read + count, symbol(name))
-
     def _tags_in(self, count: int) -> list[Tag]:
-        """Leave out the frames' tags but one. `_process` fetches them by key, which takes a third of the time."""
-        found = [(name, tag) for name in (*RADIO_TAGS, STREAM_END) for tag in self._tags_named(name, count)]
-        found += [(FRAME_START, tag) for tag in self._tags_named(FRAME_START, min(count, 1 << 14))[:1]]
-        return [Tag(tag.offset, name, tag.value, tag.srcid) for name, tag in found]
-
-    def _process(self, samples: np.ndarray, tags: list[Tag]) -> None:
-        note_radio_tags(tags, self._stage.timebase)
-        numbers, cfos, sfos = (
-            {tag.offset: tag_number(tag.value) for tag in self._tags_named(name, len(samples))}
-            for name in ESTIMATE_TAGS
-        )
-        starts = [
+        """Turn the frames' tags into `_starts`, as a Tag for each is slow. Return the first, and the stream's own."""
+        columns: dict[int, dict[int, float]] = {id(key): {} for key in _FRAME_KEYS}
+        numbers, cfos, sfos = columns.values()
+        own, tags = set(map(id, _STREAM_KEYS)), []
+        for tag in self.gateway.get_tags_in_range(0, self._read, self._read + count):
+            key = id(tag.key)
+            if key in own or key in columns and not numbers:
+                tags.append(Tag.of(tag))
+            if key in columns:
+                columns[key][tag.offset] = tag_number(tag.value)
+        self._starts = [
             Start(int(numbers[at]) if abs(numbers[at]) < _LARGEST_NUMBER else -1, at, cfos[at], sfos[at])
             for at in sorted(numbers.keys() & cfos.keys() & sfos.keys())
         ]
-        self._report(self._tracker.process(samples, starts))
+        return tags
+
+    def _process(self, samples: np.ndarray, tags: list[Tag]) -> None:
+        note_radio_tags(tags, self._stage.timebase)
+        end = self._read + len(samples)
+        self._report(self._tracker.process(samples, [each for each in self._starts if each.start < end]))
 
     def _flush(self) -> None:
         self._report(self._tracker.process(NO_SAMPLES, final=True))
@@ -100,6 +102,6 @@ class offset_tracker(StreamBlock):
                 add_tag(0, place, length_key, pmt.from_long(result.symbols.size))
                 payloads.append(result.symbols if result.untracked is None else result.untracked)
                 place += result.symbols.size
-        if payloads:
-            self._emit(np.concatenate([each.ravel() for each in payloads]))
+        # np.concatenate would give up the GIL, and wait for it, once for each frame.
+        self._emit(np.frombuffer(b"".join(each.ravel().data for each in payloads), np.complex64))
         self._publish("estimates", *self._stage.records(results))
