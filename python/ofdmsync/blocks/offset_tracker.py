@@ -95,13 +95,12 @@ class offset_tracker(StreamBlock):
 
     def _report(self, results: list[Tracked | Lost]) -> None:
         add_tag, number_key, length_key = self.gateway.add_item_tag, symbol(FRAME_START), symbol("packet_len")
-        place, payloads = self._emitted, []
-        for result in results:
-            if isinstance(result, Tracked):
-                add_tag(0, place, number_key, pmt.from_long(result.frame))
-                add_tag(0, place, length_key, pmt.from_long(result.symbols.size))
-                payloads.append(result.symbols if result.untracked is None else result.untracked)
-                place += result.symbols.size
-        # np.concatenate would give up the GIL, and wait for it, once for each frame.
-        self._emit(np.frombuffer(b"".join(each.ravel().data for each in payloads), np.complex64))
+        place, tracked = self._emitted, [each for each in results if isinstance(each, Tracked)]
+        for result in tracked:
+            add_tag(0, place, number_key, pmt.from_long(result.frame))
+            add_tag(0, place, length_key, pmt.from_long(result.symbols.size))
+            place += result.symbols.size
+        untracked = [each.untracked.ravel() for each in tracked if each.untracked is not None]
+        for symbols in untracked or self._tracker.payloads:
+            self._emit(symbols)
         self._publish("estimates", *self._stage.records(results))

@@ -103,8 +103,10 @@ def test_at_a_low_snr_a_real_payload_is_told_from_noise(rng):
     [
         Waveform(64, 16, range(-26, 26), payload_symbols=30),
         Waveform(600, 50, range(-200, 201), None, range(-200, 201, 20), payload_symbols=8, modulation="16qam"),
+        Waveform(75, 19, range(-30, 31), None, range(-25, 26, 10), payload_symbols=30),
+        Waveform(20, 5, range(-8, 9), None, [-6, 6], payload_symbols=150),
     ],
-    ids=["no pilots", "600 points"],
+    ids=["no pilots", "600 points", "75 points", "20 points"],
 )
 def test_other_waveforms_are_tracked(rng, waveform):
     sent = Transmission(waveform, 3, 20, rng)

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels import simd
 from ..kernels.jit import routine
+from ..kernels.lanes import WIDTH, get, total
 from ..kernels.vectors import fill, power
 from ..signals.waveform import Waveform
 
@@ -55,20 +55,29 @@ def make_screen(waveform: Waveform, lag: int, length: int) -> Screen:
 @routine
 def _sums(x: np.ndarray, first: int, count: int, lag: int, out: np.ndarray) -> None:
     """Write Σa*b, Σa, Σb (each as two reals), Σ|a|² and Σ|b|², where b is `lag` samples after a."""
-    pr = pi = ar = ai = br = bi = ea = eb = np.float32(0)
-    whole = count - count % (simd.WIDTH // 2)
-    for n in range(first, first + whole, simd.WIDTH // 2):
-        part = simd.pair_sums(x, n, n + lag)
-        pr, pi, ar, ai = pr + part[0], pi + part[1], ar + part[2], ai + part[3]
-        br, bi, ea, eb = br + part[4], bi + part[5], ea + part[6], eb + part[7]
-    for n in range(whole, count):
-        a, b = x[np.uint64(first + n)], x[np.uint64(first + lag + n)]
-        pr += a.real * b.real + a.imag * b.imag
-        pi += a.real * b.imag - a.imag * b.real
-        ar, ai, br, bi = ar + a.real, ai + a.imag, br + b.real, bi + b.imag
-        ea += a.real * a.real + a.imag * a.imag
-        eb += b.real * b.real + b.imag * b.imag
-    out[0], out[1], out[2], out[3], out[4], out[5], out[6], out[7] = pr, pi, ar, ai, br, bi, ea, eb
+    early, late = x[np.uint64(first) :], x[np.uint64(first + lag) :]
+    along, sum_a, sum_b, in_a, in_b = 0j, 0j, 0j, 0.0, 0.0
+    for i in range(count // WIDTH):
+        a, b = get(early, i), get(late, i)
+        along, sum_a, sum_b, in_a, in_b = (
+            along + a.conjugate() * b,
+            sum_a + a,
+            sum_b + b,
+            in_a + power(a),
+            in_b + power(b),
+        )
+    along, sum_a, sum_b, in_a, in_b = total(along), total(sum_a), total(sum_b), total(in_a), total(in_b)
+    for n in range(count - count % WIDTH, count):
+        a, b = early[n], late[n]
+        along, sum_a, sum_b, in_a, in_b = (
+            along + a.conjugate() * b,
+            sum_a + a,
+            sum_b + b,
+            in_a + power(a),
+            in_b + power(b),
+        )
+    out[0], out[1], out[2], out[3] = along.real, along.imag, sum_a.real, sum_a.imag
+    out[4], out[5], out[6], out[7] = sum_b.real, sum_b.imag, in_a, in_b
 
 
 @routine
@@ -83,13 +92,13 @@ def _coefficient(sums: np.ndarray, count: int) -> float:
 @routine
 def _is_one_prefix(blocks: np.ndarray, first: int, window: np.ndarray, screen: Screen) -> bool:
     """Tell whether nearly all of a window's repetition lies in two blocks, as a payload symbol's prefix does."""
-    total = np.sqrt(window[0] ** 2 + window[1] ** 2)
+    whole = np.sqrt(window[0] ** 2 + window[1] ** 2)
     best = previous = 0.0
     for i in range(first, first + screen.blocks):
-        along = (blocks[i, 0] * window[0] + blocks[i, 1] * window[1]) / total
+        along = (blocks[i, 0] * window[0] + blocks[i, 1] * window[1]) / whole
         best, previous = max(best, along + previous), along
     # A preamble at 0 dB has a coefficient of 0.44 ± 0.09 on the other blocks, and payload one of 0.1.
-    return total - best < 0.2 * np.sqrt(window[6] * window[7]) * (1 - 2 / screen.blocks) * min(
+    return whole - best < 0.2 * np.sqrt(window[6] * window[7]) * (1 - 2 / screen.blocks) * min(
         1.0, 4 / np.sqrt(screen.hop)
     )
 

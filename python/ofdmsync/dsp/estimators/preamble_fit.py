@@ -6,6 +6,7 @@ import numpy as np
 
 from ..kernels.fft import fft
 from ..kernels.jit import routine
+from ..kernels.lanes import padded
 from ..kernels.vectors import angle_of, copy, derotate, energy_of, inner, phasor, power, ramp
 from . import kim
 from .dc_offset import dc_offset
@@ -113,8 +114,8 @@ def fit_windows(cfo: float, spent: float, known: Template, room: Room) -> kim.Fi
 
 @routine
 def _shared_dc(x: np.ndarray, first: int, cfo: float, known: Template, room: Room) -> complex:
-    rows = np.zeros((4, 2, known.size), np.complex64)
-    spectra, marks, training = rows[0], rows[1], rows[2]
+    rows = np.zeros((9, padded(known.size)), np.complex64)
+    spectra, marks, training, work = rows[:2], rows[2:4], rows[4:6], rows[6:]
     scale = 1 / np.sqrt(energy_of(x[first : first + known.size]))
     for m in range(2):
         for out, constant in ((spectra[m], False), (marks[m], True)):
@@ -122,10 +123,10 @@ def _shared_dc(x: np.ndarray, first: int, cfo: float, known: Template, room: Roo
                 room.a[i] = 1 if constant else x[first + m * known.lag + i] * scale
             derotate(room.a, room.a, cfo, m * known.scale * cfo)
             fft(room.a, room.b, known.plan)
-            copy(room.b, out)
+            copy(room.b, out[: known.size])
     for i in range(len(known.bins)):
         training[0, known.bins[i]], training[1, known.bins[i]] = known.first[i], known.training[i]
-    return dc_offset(spectra, marks, training, np.empty((0, known.size), np.float32), rows[3]) * (1 / scale)
+    return dc_offset(spectra, marks, training, np.empty((0, known.size), np.float32), known.size, work) * (1 / scale)
 
 
 @routine

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..kernels.fft import Plan, fft
+from ..kernels.fft import Plan, fft, size_of
 from ..kernels.jit import routine
 from ..kernels.vectors import derotate, energy_of, fill, inner, power
 from .known_symbols import Template
@@ -84,7 +84,7 @@ def strongest(response: np.ndarray, around: int, reach: int) -> int:
 @routine
 def rough_slope(z: np.ndarray, carriers: np.ndarray, reach: float, plan: Plan) -> float:
     """Return the slope within ±reach at which `z` sums highest, on a coarse grid."""
-    padded, response = np.zeros(len(plan[1]), np.complex128), np.empty(len(plan[1]), np.complex128)
+    padded, response = np.zeros(size_of(plan), np.complex128), np.empty(size_of(plan), np.complex128)
     for i in range(len(z)):
         padded[carriers[i]] = z[i]
     fft(padded, response, plan)

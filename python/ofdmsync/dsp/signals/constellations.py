@@ -1,10 +1,10 @@
 """Constellations of unit mean power, from BPSK to 256-QAM."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..kernels.jit import routine
+from ..kernels.jit import inlined, routine
 from ..kernels.vectors import single
 
 NAMES = ("bpsk", "qpsk", "16qam", "64qam", "256qam", "8psk")
@@ -30,30 +30,25 @@ def constellation(number: int) -> Constellation:
     return Constellation(single(np.sqrt(1.5 / (levels * levels - 1))), single(levels - 1), single(levels - 1))
 
 
-@routine
-def _nearest_8psk(value: complex) -> complex:
-    long, short, flat = single(_PSK8_LONG), single(_PSK8_SHORT), abs(value.real) > abs(value.imag)
-    real, imag = long if flat else short, short if flat else long
-    return complex(real if value.real > 0 else -real, imag if value.imag > 0 else -imag)
+@inlined
+def _nearest_8psk(values: Any) -> Any:
+    lean = (_PSK8_LONG - _PSK8_SHORT) * (values.real * values.real > values.imag * values.imag)
+    real, imag = 2 * (values.real > 0) - 1, 2 * (values.imag > 0) - 1
+    return complex(real * (_PSK8_SHORT + lean), imag * (_PSK8_LONG - lean))
 
 
-@routine
-def _nearest_level(value: float, top: float, half_distance: float) -> float:
-    level = single(2) * np.floor(value * (single(0.5) / half_distance)) + single(1)
-    level = level if level < top else top  # Numba's min and max do not vectorise
-    return (level if level > -top else -top) * half_distance
+@inlined
+def _nearest_level(values: Any, top: float, half_distance: float) -> Any:
+    return max(min(2 * np.floor(values * (0.5 / half_distance)) + 1, top), -top) * half_distance
 
 
-@routine
-def snap(values: np.ndarray, points: Constellation) -> None:
-    """Move each value to the nearest point."""
-    if points.top_real == 0:  # outside the loops, or LLVM leaves them scalar
-        for i in range(len(values)):
-            values[i] = _nearest_8psk(values[i])
-    else:
-        for i in range(len(values)):
-            real = _nearest_level(values[i].real, points.top_real, points.half_distance)
-            values[i] = complex(real, _nearest_level(values[i].imag, points.top_imag, points.half_distance))
+@inlined
+def nearest(values: Any, points: Constellation) -> Any:
+    """Return the point nearest to each of eight lanes."""
+    if points.top_real == 0:
+        return _nearest_8psk(values)
+    real = _nearest_level(values.real, points.top_real, points.half_distance)
+    return complex(real, _nearest_level(values.imag, points.top_imag, points.half_distance))
 
 
 def _axis(number: int) -> np.ndarray:

@@ -11,7 +11,7 @@ from ..signals.standard import OPEN_ENDED
 from . import rls
 from . import symbol_steps as steps
 from .channel_fit import weigh_noisy_carriers
-from .layout import Bins, Cells, Layout, cells_of
+from .layout import Cells, Layout, cells_of
 from .preamble_start import acquire, make_preamble, retrain
 from .state import LOST, NEEDS_SAMPLES, TOO_WEAK, TRACK, TRACKED, UNTRACKED_KIND, Channel, Symbol, make_arrays
 
@@ -34,7 +34,7 @@ def _equalise_header(
     for m in range(len(values)):
         ahead = steps.predict(track, layout.lag + (m + 1) * (layout.size + layout.cp_len), layout.size, 1.0)
         if 0 <= ahead.first <= len(x) - layout.size:
-            steps.demodulate(x, ahead, track, Bins(*layout.bins), symbol)
+            steps.demodulate(x, ahead, track, layout, symbol)
             pilots, sign = cells.pilots[m % len(cells.pilots)], layout.polarity[m % len(layout.polarity)]
             steps.follow_pilots(track, pilots, sign, channel, symbol.seen, True)
             for j in range(len(cells.columns)):
@@ -108,9 +108,9 @@ def _track_frame(
 def _describe_channel(head: Any, layout: Layout, gains: np.ndarray, spare: np.ndarray, out: np.ndarray) -> None:
     """Write H(k) on the waveform's carriers, at the samples' own level, with delays counted from the frame's start."""
     slope, level = 2 * np.pi * (head.window + head.delay - head.start) / layout.size, np.sqrt(len(out)) / layout.size
-    steps.turn(gains, Bins(*layout.bins).numbers, 0.0, slope, head.scale / level, spare)
+    steps.turn(gains, layout.numbers, 0.0, slope, head.scale / level, spare)
     for i in range(len(out)):
-        out[i] = spare[layout.carriers[i]]
+        out[i] = spare[layout.places[i]]
 
 
 @kernel

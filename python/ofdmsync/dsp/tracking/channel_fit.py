@@ -6,7 +6,8 @@ import numpy as np
 
 from ..estimators.dc_offset import project
 from ..kernels.jit import inlined, routine
-from ..kernels.vectors import copy, energy_of, power, scaled, single, usual_of
+from ..kernels.lanes import eights, get, put, total
+from ..kernels.vectors import copy, energy_of, power, scaled, usual_of
 from .layout import Cells
 from .state import Channel, Symbol
 from .symbol_steps import misfit, turn
@@ -17,32 +18,35 @@ _MOVING_DIMENSIONS = 2.5  # real ones over which a few moving paths spread the c
 
 
 @routine
-def solve(noise: float, basis: np.ndarray, channel: Channel, raw: np.ndarray, out: np.ndarray) -> None:
+def solve(noise: float, basis: np.ndarray, channel: Channel, work: np.ndarray, out: np.ndarray) -> None:
     """Fit a short response to the running sums, and keep of the rest as much as stands above the noise."""
-    expected = count = rest = single(0)
-    for i in range(len(raw)):
-        share = channel.weights[i] / (channel.weights[i] * channel.weights[i] + single(1e-30))
-        raw[i] = scaled(channel.sums[i], share)
-        expected, count = expected + share, count + (single(1) if share > 0 else single(0))
-    project(raw, basis, out)
-    for i in range(len(raw)):
-        rest += power(raw[i] - out[i])
-    keep = single(max(0.0, 1 - noise * expected * (1 - len(basis) / count) / rest) if rest > 0 else 0.0)
-    for i in range(len(raw)):
-        out[i] += scaled(raw[i] - out[i], keep)
+    raw, expected, count, rest = work[0], 0.0, 0.0, 0.0
+    for i in eights(raw):
+        weight = get(channel.weights, i)
+        share = weight / (weight * weight + 1e-30)
+        put(raw, i, get(channel.sums, i) * share)
+        expected, count = expected + share, count + (share > 0)
+    project(raw, basis, out, work[1])
+    for i in eights(raw):
+        rest += power(get(raw, i) - get(out, i))
+    expected, rest = noise * total(expected) * (1 - len(basis) / total(count)), total(rest)
+    keep = max(0.0, 1 - expected / rest) if rest > 0 else 0.0
+    for i in eights(raw):
+        put(out, i, get(out, i) + (get(raw, i) - get(out, i)) * keep)
 
 
 @routine
 def invert(channel: Channel) -> None:
-    for i in range(len(channel.gains)):
-        channel.inverse[i] = scaled(channel.gains[i].conjugate(), single(1) / (power(channel.gains[i]) + single(1e-20)))
+    for i in eights(channel.gains):
+        gains = get(channel.gains, i)
+        put(channel.inverse, i, gains.conjugate() * (1 / (power(gains) + 1e-20)))
 
 
 @routine
 def refit(track: Any, basis: np.ndarray, channel: Channel, symbol: Symbol) -> None:
     """Solve the channel anew. Its phase and delay stay as they were, because those are the filters' to follow."""
-    solved = symbol.spare[1]
-    solve(max(track.noise, track.usual_errors / max(track.tally.kept, 1.0)), basis, channel, symbol.spare[0], solved)
+    solved = symbol.spare[2]
+    solve(max(track.noise, track.usual_errors / max(track.tally.kept, 1.0)), basis, channel, symbol.spare, solved)
     fit = misfit(solved, channel.gains, channel.used, channel.offsets)
     turn(solved, channel.offsets, fit.phase, fit.slope, 1.0, channel.gains)
     invert(channel)
@@ -55,28 +59,30 @@ def choose_carriers(track: Any, half_distance: float, cells: Cells, channel: Cha
     They stay the same through the frame, or the channel's error would bend the slope.
     """
     gains, used, mean = channel.gains, channel.used, energy_of(channel.gains) / len(cells.columns)
-    total = moment = spread = trusted = 0.0
+    weights = moment = spread = trusted = 0.0
     for i in range(len(gains)):
         margin = power(gains[i]) * half_distance**2 * channel.quiet[i] / track.noise
         is_pilot = cells.pilots[0, i] != 0 and cells.data[-1, i] == 0
         used[i] = channel.quiet[i] * (is_pilot or margin > _SAFE_DECISION)
         channel.alive[i] = power(gains[i]) > min(track.noise, mean / 4)
         weight = used[i] * power(gains[i])
-        total, moment = total + weight, moment + weight * cells.numbers[i]
-        # Wrong decisions follow a phase error part of the way, and so hide it.
-        trusted += weight * (1 if is_pilot or margin > 20 else 1 - 1.5 * np.sqrt(margin) * np.exp(-0.7 * margin))
+        weights, moment = weights + weight, moment + weight * cells.numbers[i]
+        trusted += weight
+        if not is_pilot and _SAFE_DECISION < margin <= 20:
+            # Wrong decisions follow a phase error part of the way, and so hide it.
+            trusted -= weight * 1.5 * np.sqrt(margin) * np.exp(-0.7 * margin)
     for i in range(len(gains)):
-        channel.offsets[i] = cells.numbers[i] - moment / total
+        channel.offsets[i] = cells.numbers[i] - moment / weights
         spread += used[i] * power(gains[i]) * channel.offsets[i] ** 2
-    track.centre, track.total, track.spread, track.trust = moment / total, total, spread, trusted / total
+    track.centre, track.total, track.spread, track.trust = moment / weights, weights, spread, trusted / weights
 
 
 @inlined
 def survey(track: Any, channel: Channel, symbol: Symbol) -> None:
     """Add a symbol's errors to each carrier's."""
-    errors, weights, aligned, expected = channel.errors, channel.weights, symbol.aligned, symbol.expected
-    for i in range(len(errors)):
-        errors[i] += power(aligned[i] - expected[i]) * (single(1) if weights[i] > 0 else single(0))
+    for i in eights(channel.errors):
+        error = power(get(symbol.aligned, i) - get(symbol.expected, i))
+        put(channel.errors, i, get(channel.errors, i) + error * (get(channel.weights, i) > 0))
     track.tally.surveyed += 1
 
 
@@ -99,12 +105,12 @@ def weigh_noisy_carriers(track: Any, channel: Channel) -> float:
 @routine
 def unevenness(track: Any, channel: Channel) -> float:
     """Return how much larger the errors are where the slope rests on them than on average, if that is no chance."""
-    levered = total = count = 0.0
+    levered = errors = count = 0.0
     for i in range(len(channel.errors)):
         error = channel.errors[i] * channel.used[i]
         levered += error * channel.used[i] * power(channel.gains[i]) * channel.offsets[i] ** 2
-        total, count = total + error, count + (channel.used[i] > 0)
-    ratio = levered / track.spread / (total / count)
+        errors, count = errors + error, count + (channel.used[i] > 0)
+    ratio = levered / track.spread / (errors / count)
     return ratio if ratio > 1 + 4 / np.sqrt(count * track.tally.surveyed) else 1.0
 
 
@@ -137,7 +143,7 @@ def motion(track: Any, noise: float, basis: np.ndarray, channel: Channel, symbol
         along += (change[i] * channel.gains[i].conjugate()).real / track.total
     for i in range(len(change)):
         change[i] -= scaled(channel.gains[i], along * (channel.used[i] == 1))
-    project(change, basis, smooth)
+    project(change, basis, smooth, symbol.spare[2])
     # Noise and distortion lie as densely outside a short response as inside. Motion lies inside.
     outside = (energy_of(change) - energy_of(smooth)) / max(count - len(basis), 1.0)
     floor = max(expected / max(count, 1.0), outside) * len(basis)

@@ -1,4 +1,7 @@
-"""A standard's grids as the tables that the kernels take, with a value an FFT bin."""
+"""A standard's grids as the tables that the kernels take, with a value an FFT bin.
+
+Bins run from the lowest carrier up, and are padded to whole eights with carriers that hold nothing.
+"""
 
 import math
 from functools import lru_cache
@@ -10,16 +13,11 @@ import scipy.linalg
 from ..estimators.known_symbols import template
 from ..kernels.fft import Plan, make_plan
 from ..kernels.jit import routine
+from ..kernels.lanes import padded
 from ..signals.standard import Grid
 from ..signals.waveform import Waveform
 
 _LARGEST_BASIS = 1 << 19  # carriers × taps; beyond it each carrier's gain is estimated by itself
-
-
-class Bins(NamedTuple):
-    times: np.ndarray  # of a window's samples, from its middle
-    numbers: np.ndarray  # each bin's carrier
-    plan: Plan
 
 
 class Layout(NamedTuple):
@@ -28,8 +26,10 @@ class Layout(NamedTuple):
     lag: int
     reach: int  # the longest channel that is looked for
     identical: bool
-    bins: tuple  # becomes `Bins`
+    plan: Plan
+    numbers: np.ndarray  # each bin's carrier
     carriers: np.ndarray
+    places: np.ndarray  # each carrier's bin
     levellers: np.ndarray
     polarity: np.ndarray
     # The rest have a row a grid, padded with zeros, and become `Cells`.
@@ -45,6 +45,7 @@ class Layout(NamedTuple):
 class Cells(NamedTuple):
     """One grid."""
 
+    size: int
     numbers: np.ndarray
     training: np.ndarray  # two rows
     pilots: np.ndarray  # a row a symbol, as is `data`
@@ -57,7 +58,7 @@ class Cells(NamedTuple):
 def cells_of(layout: Layout, grid: int) -> Cells:
     columns, basis = layout.columns[grid][: layout.widths[grid]], layout.basis[grid][: layout.ranks[grid]]
     return Cells(
-        Bins(*layout.bins).numbers, layout.training[grid], layout.pilots[grid], layout.data[grid], columns, basis
+        layout.size, layout.numbers, layout.training[grid], layout.pilots[grid], layout.data[grid], columns, basis
     )
 
 
@@ -74,22 +75,26 @@ def layout(waveform: Waveform) -> Layout:
     size, known, grids = waveform.fft_len, template(waveform), waveform.framing.grids(waveform)
     period, bases = math.lcm(*(len(grid.pilots) for grid in grids)), [_basis(waveform, grid) for grid in grids]
 
+    def bins_of(carriers: np.ndarray) -> np.ndarray:
+        return (carriers + size // 2) % size
+
     def in_bins(tables: list[np.ndarray], dtype: type) -> np.ndarray:
-        out: np.ndarray = np.zeros((len(grids), max(map(len, tables)), size), dtype)
+        out: np.ndarray = np.zeros((len(grids), max(map(len, tables)), padded(size)), dtype)
         for target, table, grid in zip(out, tables, grids):
-            target[: len(table), grid.carriers] = table
+            target[: len(table), bins_of(grid.carriers)] = table
         return out
 
-    times = np.arange(size, dtype=np.float32)
-    columns = [grid.carriers[grid.data.any(axis=0)] % size for grid in grids]
+    columns = [bins_of(grid.carriers[grid.data.any(axis=0)]) for grid in grids]
     return Layout(
         size,
         waveform.cp_len,
         waveform.lag,
         known.reach,
         known.identical,
-        (times - np.float32(size / 2), np.fft.ifftshift(times - np.float32(size // 2)), make_plan(size, np.complex64)),
+        make_plan(size, np.complex64),
+        (np.arange(padded(size)) - size // 2).astype(np.float32),
         known.carriers,
+        bins_of(known.carriers).astype(np.uint32),
         known.levellers,
         waveform.pilot_polarity.astype(np.float32),
         in_bins([grid.training for grid in grids], np.complex64),

@@ -11,7 +11,7 @@ from ..estimators.window_repair import level
 from ..kernels.fft import fft
 from ..kernels.jit import routine
 from ..kernels.vectors import energy_of, fill, is_finite, phasor
-from .layout import Bins, Cells, Layout
+from .layout import Cells, Layout
 from .state import Symbol
 from .symbol_steps import Prediction, load, transform, turn
 
@@ -30,7 +30,7 @@ class Preamble(NamedTuple):
 
 @routine
 def make_preamble(layout: Layout) -> Preamble:
-    rows = np.empty((7, layout.size), np.complex64)
+    rows = np.empty((7, len(layout.numbers)), np.complex64)
     return Preamble(rows[:2], rows[2:4], rows[4:6], rows[6], np.empty((4, len(layout.carriers)), np.complex128))
 
 
@@ -38,13 +38,13 @@ def make_preamble(layout: Layout) -> Preamble:
 def _transform(window: np.ndarray, head: Any, offset: int, layout: Layout, out: np.ndarray) -> None:
     per_sample = 2 * np.pi / layout.size
     ahead = Prediction(head.window + offset, head.removed, per_sample * head.removed * offset, -per_sample * head.delay)
-    transform(window, ahead, 1.0, Bins(*layout.bins), out)
+    transform(window, ahead, 1.0, layout, out)
 
 
 @routine
 def _spectrum(x: np.ndarray, head: Any, offset: int, layout: Layout, symbol: Symbol) -> None:
     """Transform the window `offset` samples after the first one into `symbol.seen`."""
-    load(x, head.window + offset, head.dc, head.scale, symbol.sent)
+    load(x, head.window + offset, layout.size, head.dc, head.scale, symbol.sent)
     _transform(symbol.sent, head, offset, layout, symbol.seen)
 
 
@@ -57,9 +57,10 @@ def _place_window(
     _spectrum(x, head, offset, layout, symbol)
     for i in range(layout.size):
         symbol.seen[i] = symbol.seen[i].conjugate() * training[i]
-    fft(symbol.seen, symbol.sent, Bins(*layout.bins).plan)
-    peak = strongest(symbol.sent, layout.cp_len // 2, layout.cp_len // 2 + 1)
-    head.window += int(np.floor(channel_centre(symbol.sent, peak, prefix, layout.reach) - prefix / 2 + 0.5))
+    fft(symbol.seen, symbol.sent, layout.plan)
+    response = symbol.sent[: layout.size]
+    peak = strongest(response, layout.cp_len // 2, layout.cp_len // 2 + 1)
+    head.window += int(np.floor(channel_centre(response, peak, prefix, layout.reach) - prefix / 2 + 0.5))
     head.delay = prefix / 2
 
 
@@ -69,18 +70,18 @@ def _both_spectra(x: np.ndarray, head: Any, cells: Cells, layout: Layout, preamb
     size, a, b = layout.size, symbol.seen, symbol.sent
     spectra, spoilt, marks, mark, _ = preamble
     advance = 2 * np.pi * head.removed * layout.lag / size
-    load(x, head.window, 0j, head.scale, a)
-    load(x, head.window + layout.lag, 0j, head.scale, b)
+    load(x, head.window, size, 0j, head.scale, a)
+    load(x, head.window + layout.lag, size, 0j, head.scale, b)
     if layout.identical:
-        level(a, b)
+        level(a[:size], b[:size])
     _transform(a, head, 0, layout, spectra[0])
     _transform(b, head, layout.lag, layout, spectra[1])
     fill(a, 1.0)
     _transform(a, head, 0, layout, mark)
     later = phasor(-advance)
-    for i in range(size):
+    for i in range(len(mark)):
         marks[0, i], marks[1, i], spoilt[0, i], spoilt[1, i] = mark[i], mark[i] * later, spectra[0, i], spectra[1, i]
-    offset = dc_offset(spoilt, marks, cells.training, cells.basis, symbol.spare)
+    offset = dc_offset(spoilt, marks, cells.training, cells.basis, size, symbol.spare)
     head.dc = offset * (1 / head.scale)
     for i in range(size):
         spectra[0, i], spectra[1, i] = spectra[0, i] - offset * mark[i], spectra[1, i] - offset * later * mark[i]
@@ -90,7 +91,7 @@ def _both_spectra(x: np.ndarray, head: Any, cells: Cells, layout: Layout, preamb
 def _fit(spectra: np.ndarray, layout: Layout, rows: np.ndarray) -> kim.Fit:
     for m in range(2):
         for i in range(len(layout.carriers)):
-            rows[m, i] = spectra[m, layout.carriers[i]] * layout.levellers[m, i]
+            rows[m, i] = spectra[m, layout.places[i]] * layout.levellers[m, i]
     return kim.fit(rows[0], rows[1], layout.carriers, 2 * np.pi * layout.lag / layout.size, 0.0, rows[2:])
 
 

@@ -21,7 +21,7 @@ from ..signals.constellations import constellation
 from ..signals.standard import OPEN_ENDED
 from . import channel_fit, filters
 from . import symbol_steps as steps
-from .layout import Bins, Cells, Layout
+from .layout import Cells, Layout
 from .state import ENDS_EARLY, LOST, NEEDS_SAMPLES, TOO_WEAK, TRACKED, WRONG_POINTS, WRONG_SIGNS, Channel, Symbol
 
 _MOST_IN_A_ROW = 3  # symbols out of lock
@@ -42,13 +42,13 @@ class Job(NamedTuple):
 @routine
 def begin(track: Any, sums: np.ndarray, half_distance: float, cells: Cells, channel: Channel, symbol: Symbol) -> None:
     """Start the channel and the filters from `track.head`, for decisions at this distance."""
-    head, per_sample, trained = track.head, 2 * np.pi / len(sums), 0.0
+    head, per_sample, trained = track.head, 2 * np.pi / cells.size, 0.0
     copy(sums, channel.sums)
     for i in range(len(sums)):
         channel.weights[i] = power(cells.training[0, i]) + power(cells.training[1, i])
         trained += channel.weights[i]
     trained /= energy_of(cells.training[1])  # symbols
-    channel_fit.solve(track.noise, cells.basis, channel, symbol.spare[0], channel.gains)
+    channel_fit.solve(track.noise, cells.basis, channel, symbol.spare, channel.gains)
     channel_fit.invert(channel)
     channel_fit.choose_carriers(track, half_distance, cells, channel)
     fill(channel.errors, 0.0)
@@ -157,7 +157,7 @@ def follow(track: Any, job: Job, cells: Cells, layout: Layout, channel: Channel,
             return NEEDS_SAMPLES, ahead.first + size + int((m // 4 if is_open else total - 1 - m) * length * 0.998)
         warm(job.x, ahead.first + length, size)
         warm(job.equalised, (m - form.headers) * width, width)
-        steps.demodulate(job.x, ahead, track, Bins(*layout.bins), symbol)
+        steps.demodulate(job.x, ahead, track, layout, symbol)
         if m == 0 and form.headers:  # real preambles lie a little off the line through the later symbols
             track.slope.value_var += track.noise / (4 * track.spread)
         _track_symbol(
@@ -193,7 +193,7 @@ def _status(tally: Any, form: Any, total: int) -> tuple[int, int]:
 @routine
 def report(track: Any, cells: Cells, channel: Channel, symbol: Symbol, out: Any) -> bool:
     """Write the estimates to the OUTCOME `out`. Tell whether the frame as a whole bears them out."""
-    size, kept, carriers = len(channel.gains), track.tally.kept, len(cells.columns)
+    size, kept, carriers = cells.size, track.tally.kept, len(cells.columns)
     per_sample, used = 2 * np.pi / size, 0.0
     for weight in channel.used:
         used += weight > 0

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..kernels.jit import routine
+from ..kernels.lanes import padded
 from .filters import LINE, RATE_FILTER
 
 TRACKED, NEEDS_SAMPLES, TOO_WEAK, UNTRACKED_KIND, LOST, WRONG_SIGNS, WRONG_POINTS, ENDS_EARLY = range(8)
@@ -95,12 +96,12 @@ class Symbol(NamedTuple):
     sent: np.ndarray
     expected: np.ndarray
     aligned: np.ndarray  # `seen`, turned onto `expected`
-    spare: np.ndarray  # two rows
+    spare: np.ndarray  # three rows
 
 
 @routine
 def make_arrays(size: int) -> tuple[Channel, Symbol]:
-    z, r = np.zeros((10, size), np.complex64), np.zeros((7, size), np.float32)
+    z, r = np.zeros((11, padded(size)), np.complex64), np.zeros((7, padded(size)), np.float32)
     return Channel(z[0], z[1], z[2], r[0], z[3], r[1], r[2], r[3], r[4], r[5], r[6]), Symbol(
         z[4], z[5], z[6], z[7], z[8:]
     )

@@ -6,15 +6,17 @@ import numpy as np
 
 from ..kernels.fft import fft
 from ..kernels.jit import inlined, routine
-from ..kernels.vectors import angle_of, phasor, power, quick_phasor, scaled, single, single_complex
-from ..signals.constellations import Constellation, snap
+from ..kernels.lanes import WIDTH, eights, get, put, total
+from ..kernels.vectors import angle_of, power, quick_phasor, scaled, single, single_complex
+from ..signals.constellations import Constellation, nearest
 from . import filters
-from .layout import Bins
+from .layout import Layout
 from .state import Channel, Symbol
 
 _PHASE_WALK = 1e-3  # rad² a symbol (1.8° RMS) that the phase filter is ready to follow without the pilots' help
 _LARGEST_STEP = 12.0  # in the receiver's gain, as a ratio of amplitudes
 _TO_CYCLES = 1 / (2 * np.pi)
+_MOST_STEPS = 8  # by which a phasor is turned on before its rounding errors would show
 
 
 class Prediction(NamedTuple):
@@ -56,35 +58,45 @@ def predict(track: Any, nominal: int, size: int, forgetting: float) -> Predictio
     return Prediction(first, cfo, common, slope.value + per_sample * (move * (1 + sfo) - head.delay))
 
 
-@routine
-def load(x: np.ndarray, first: int, dc: complex, scale: float, out: np.ndarray) -> None:
+@inlined
+def load(x: np.ndarray, first: int, size: int, dc: complex, scale: float, out: np.ndarray) -> None:
     samples, offset, factor = x[first:], single_complex(dc), single(scale)
-    for n in range(len(out)):
+    for n in range(size):
         out[n] = scaled(samples[n] - offset, factor)
 
 
 @routine
+def _cycles_back(angle: float) -> float:
+    return single(np.rint(angle * _TO_CYCLES) - angle * _TO_CYCLES)
+
+
+@routine
 def turn(values: np.ndarray, offsets: np.ndarray, phase: float, slope: float, gain: float, out: np.ndarray) -> None:
-    """Write values·e^(−j(phase + slope·offset)) / gain to `out`, which is another array."""
-    cycles = -phase * _TO_CYCLES
-    first, step, factor = single(cycles - np.floor(cycles)), single(-slope * _TO_CYCLES), single(1 / gain)
-    for i in range(len(values)):
-        out[i] = values[i] * scaled(quick_phasor(first + step * offsets[i]), factor)
+    """Write values·e^(−j(phase + slope·offset)) / gain to `out`. The offsets rise by 1."""
+    within, step = (get(offsets, 0) - offsets[0]) * _cycles_back(slope), quick_phasor(_cycles_back(slope * WIDTH))
+    for first in range(0, len(values) // WIDTH, _MOST_STEPS):
+        factors = quick_phasor(within + _cycles_back(phase + slope * offsets[first * WIDTH])) * (1 / gain)
+        for i in range(first, min(first + _MOST_STEPS, len(values) // WIDTH)):
+            put(out, i, get(values, i) * factors)
+            factors *= step
 
 
 @inlined
-def transform(window: np.ndarray, ahead: Prediction, gain: float, bins: Bins, out: np.ndarray) -> None:
+def transform(window: np.ndarray, ahead: Prediction, gain: float, layout: Layout, out: np.ndarray) -> None:
     """Take out the CFO, transform, and take out the phases and the gain. `window` is spoilt."""
-    turn(window, bins.times, ahead.phase, 2 * np.pi * ahead.cfo / len(window), 1.0, out)
-    fft(out, window, bins.plan)
-    turn(window, bins.numbers, 0.0, ahead.slope, gain, out)
+    per_sample, middle = 2 * np.pi / layout.size, layout.size // 2
+    # Moving the signal up by `middle` carriers brings the lowest to the first bin.
+    phase = ahead.phase + per_sample * (ahead.cfo * (middle - layout.size / 2) - middle * middle)
+    turn(window, layout.numbers, phase, per_sample * (ahead.cfo - middle), 1.0, out)
+    fft(out, window, layout.plan)
+    turn(window, layout.numbers, 0.0, ahead.slope, gain, out)
 
 
 @inlined
-def demodulate(x: np.ndarray, ahead: Prediction, track: Any, bins: Bins, symbol: Symbol) -> None:
+def demodulate(x: np.ndarray, ahead: Prediction, track: Any, layout: Layout, symbol: Symbol) -> None:
     """Fill `symbol.seen` with the carriers, less all that was predicted."""
-    load(x, ahead.first, track.head.dc, track.head.scale, symbol.aligned)
-    transform(symbol.aligned, ahead, track.gain, bins, symbol.seen)
+    load(x, ahead.first, layout.size, track.head.dc, track.head.scale, symbol.aligned)
+    transform(symbol.aligned, ahead, track.gain, layout, symbol.seen)
 
 
 @inlined
@@ -95,26 +107,26 @@ def follow_pilots(
 
     Return both, and how far the pilots agreed with the prediction: below 0 if they were nearer to nothing.
     """
-    gains, quiet, total, strength = channel.gains, channel.quiet, single_complex(0), single(1e-30)
-    heard = count = single(0)
-    for i in range(len(seen)):
-        expected, counts = gains[i] * pilots[i], single(1) if power(pilots[i]) > 0 else single(0)
-        total += scaled(seen[i] * expected.conjugate(), quiet[i])
-        strength, heard, count = (
-            strength + power(expected) * quiet[i],
-            heard + power(seen[i]) * quiet[i] * counts,
-            count + counts,
+    along, strength, heard, count = 0j, 0.0, 0.0, 0.0
+    for i in eights(seen):
+        expected, counts, quiet = (
+            get(channel.gains, i) * get(pilots, i),
+            power(get(pilots, i)) > 0,
+            get(channel.quiet, i),
         )
-    along, noise = complex(total) * sign, max(track.noise, track.recent_error)
+        along, strength = along + get(seen, i) * expected.conjugate() * quiet, strength + power(expected) * quiet
+        heard, count = heard + power(get(seen, i)) * quiet * counts, count + counts
+    along, strength, heard, count = total(along) * sign, total(strength) + 1e-30, total(heard), total(count)
+    noise = max(track.noise, track.recent_error)
     discord = (heard - power(along) / strength) / max(count - 1.0, 1.0)  # a spur on one pilot must not pass for a jump
     variance = (discord if discord > 6 * noise else noise) / (2 * strength)
     jump = angle_of(along) * track.phase.value_var / (track.phase.value_var + variance) if along.real > 0 else 0.0
     gain = np.sqrt(power(along)) / strength
     if not (steps and (gain - 1) ** 2 > 24 * variance + 1e-3 and 1 / _LARGEST_STEP < gain * track.gain < _LARGEST_STEP):
         gain = 1.0
-    back = single_complex(phasor(-jump) * (1 / gain))
-    for i in range(len(seen)):
-        seen[i] *= back
+    back = scaled(quick_phasor(_cycles_back(jump)), 1 / gain)
+    for i in eights(seen):
+        put(seen, i, get(seen, i) * back)
     return jump, gain, along.real / gain - strength / 2 + 1e-30
 
 
@@ -129,27 +141,25 @@ def decide(
     symbol: Symbol,
 ) -> None:
     """Fill `symbol.sent` and `symbol.expected`."""
-    seen, sent, inverse, up, down = symbol.seen, symbol.sent, channel.inverse, single(amplitude), single(1 / amplitude)
-    for i in range(len(seen)):
-        sent[i] = scaled(seen[i] * inverse[i], down)
-    snap(sent, points)
-    for i in range(len(seen)):
-        sent[i] = scaled(sent[i], up * data[i]) + scaled(pilots[i], sign)
-    for i in range(len(seen)):
-        symbol.expected[i] = sent[i] * channel.gains[i]
+    for i in eights(data):
+        point = nearest(get(symbol.seen, i) * get(channel.inverse, i) * (1 / amplitude), points)
+        sent = point * (amplitude * get(data, i)) + get(pilots, i) * sign
+        put(symbol.sent, i, sent)
+        put(symbol.expected, i, sent * get(channel.gains, i))
 
 
-@routine
+@inlined
 def misfit(seen: np.ndarray, expected: np.ndarray, used: np.ndarray, offsets: np.ndarray) -> Misfit:
-    along = single_complex(0)
-    tilt = total = moment = spread = single(0)
-    for i in range(len(seen)):
-        z, weight = scaled(seen[i] * expected[i].conjugate(), used[i]), power(expected[i]) * used[i]
-        along, tilt = along + z, tilt + z.imag * offsets[i]
-        total, moment, spread = total + weight, moment + weight * offsets[i], spread + weight * offsets[i] * offsets[i]
-    centre, gain = float(moment) / total, np.sqrt(float(power(along))) / total
+    along, tilt, weights, moment, spread = 0j, 0.0, 0.0, 0.0, 0.0
+    for i in eights(seen):
+        due, share, offset = get(expected, i), get(used, i), get(offsets, i)
+        z, weight = get(seen, i) * due.conjugate() * share, power(due) * share
+        along, tilt = along + z, tilt + z.imag * offset
+        weights, moment, spread = weights + weight, moment + weight * offset, spread + weight * offset * offset
+    along, tilt, weights, moment, spread = total(along), total(tilt), total(weights), total(moment), total(spread)
+    centre, gain = moment / weights, np.sqrt(power(along)) / weights
     slope = (tilt - along.imag * centre) / (spread - moment * centre) / gain
-    return Misfit(angle_of(complex(along)) - slope * centre, slope, gain, float(total), spread - moment * centre)
+    return Misfit(angle_of(along) - slope * centre, slope, gain, weights, spread - moment * centre)
 
 
 @inlined
@@ -158,24 +168,22 @@ def judge(data: np.ndarray, half_distance: float, noise: float, channel: Channel
 
     Out of lock, the pilots' error is at least their power, and the data's two thirds of the squared half distance.
     """
-    aligned, expected, used, gains = symbol.aligned, symbol.expected, channel.used, channel.gains
-    errors = data_errors = pilot_power = data_power = carriers = data_carriers = single(0)
-    for i in range(len(data)):
-        counts = single(1) if used[i] * power(expected[i]) > 0 else single(0)
-        error, strength = power(aligned[i] - expected[i]) * used[i] * counts, power(expected[i]) * used[i]
-        errors, data_errors = errors + error, data_errors + error * data[i]
-        pilot_power, data_power = (
-            pilot_power + strength * (single(1) - data[i]),
-            data_power + power(gains[i]) * used[i] * data[i],
-        )
-        carriers, data_carriers = carriers + counts, data_carriers + counts * data[i]
+    errors = data_errors = pilot_power = data_power = carriers = data_carriers = 0.0
+    for i in eights(data):
+        expected, used, is_data = get(symbol.expected, i), get(channel.used, i), get(data, i)
+        strength = power(expected) * used
+        counts = strength > 0
+        error = power(get(symbol.aligned, i) - expected) * used * counts
+        errors, data_errors = errors + error, data_errors + error * is_data
+        pilot_power += strength * (1 - is_data)
+        data_power += power(get(channel.gains, i)) * used * is_data
+        carriers, data_carriers = carriers + counts, data_carriers + counts * is_data
+    errors, data_errors, pilot_power, room = total(errors), total(data_errors), total(pilot_power), total(data_power)
+    carriers, data_carriers, room = total(carriers), total(data_carriers), room * half_distance**2
     pilots = carriers - data_carriers
     pilots_fit = not pilots or errors - data_errors <= 0.5 * pilot_power + noise * (pilots + 4 * np.sqrt(pilots))
-    data_fit = data_errors <= 0.28 * half_distance**2 * data_power + noise * (
-        data_carriers + 4 * np.sqrt(data_carriers)
-    )
-    confusion = data_errors / (half_distance**2 * data_power + 1e-30)
-    return Verdict(pilots_fit, data_fit, errors / max(carriers - 1.0, 1.0), float(carriers), confusion)
+    data_fit = data_errors <= 0.28 * room + noise * (data_carriers + 4 * np.sqrt(data_carriers))
+    return Verdict(pilots_fit, data_fit, errors / max(carriers - 1.0, 1.0), carriers, data_errors / (room + 1e-30))
 
 
 @inlined
@@ -199,22 +207,21 @@ def update(
         min(error, 4 * track.all_errors / (track.tally.kept + 1)),
     )
 
-    sums, weights, used, aligned, sent = channel.sums, channel.weights, channel.used, symbol.aligned, symbol.sent
-    keep, share = single(forgetting), single(1 / excess)
-    for i in range(len(sums)):
-        counts = share if used[i] > 0 else single(0)
-        sums[i] = scaled(sums[i], keep) + scaled(aligned[i] * sent[i].conjugate(), counts)
-        weights[i] = keep * weights[i] + power(sent[i]) * counts
+    sums, weights = channel.sums, channel.weights
+    for i in eights(sums):
+        sent, share = get(symbol.sent, i), (get(channel.used, i) > 0) * (1 / excess)
+        put(sums, i, get(sums, i) * forgetting + get(symbol.aligned, i) * sent.conjugate() * share)
+        put(weights, i, get(weights, i) * forgetting + power(sent) * share)
     track.early_weight *= forgetting
 
 
 @inlined
 def equalise(values: np.ndarray, amplitude: float, data: np.ndarray, channel: Channel, symbol: Symbol) -> float:
     """Divide `values` by the channel and the amplitude. Return their mean squared distance from the decisions."""
-    inverse, alive, sent, down = channel.inverse, channel.alive, symbol.sent, single(1 / amplitude)
-    error, count = single(0), single(1e-30)
-    for i in range(len(values)):
-        value = scaled(values[i] * inverse[i], down * data[i])
-        values[i] = value
-        error, count = error + power(value - scaled(sent[i], down)) * data[i] * alive[i], count + data[i] * alive[i]
-    return error / count
+    error, count, down = 0.0, 0.0, 1 / amplitude
+    for i in eights(values):
+        value = get(values, i) * get(channel.inverse, i) * (down * get(data, i))
+        put(values, i, value)
+        counts = get(data, i) * get(channel.alive, i)
+        error, count = error + power(value - get(symbol.sent, i) * down) * counts, count + counts
+    return total(error) / (total(count) + 1e-30)

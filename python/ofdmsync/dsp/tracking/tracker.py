@@ -13,6 +13,7 @@ from .. import checks
 from ..channel.resampler import Resampler
 from ..channel.spurs import SpurFreeBuffer
 from ..kernels.jit import Packed
+from ..kernels.lanes import padded
 from ..names import UNKNOWN
 from ..signals.constellations import NAMES
 from ..signals.standard import OPEN_ENDED
@@ -104,6 +105,8 @@ class Tracker:
         self._input = SpurFreeBuffer(self._waveform, self._margin, first)
         self._waiting: deque[Start] = deque()
         self._needed = 0
+        self.payloads: list[np.ndarray] = []
+        """The `symbols` of the frames that `process` last returned, one after another in a few long arrays."""
 
     def set_forgetting(self, forgetting: float) -> None:
         self._forgetting = checks.number("forgetting", forgetting, 0.8, 1)
@@ -123,6 +126,7 @@ class Tracker:
         """Take samples and the frames that start in them. With `final`, frames that are not whole are given up."""
         self._input.append(samples, final)
         self._waiting.extend(starts)
+        self.payloads = []
         results: list[Tracked | Lost] = []
         while self._waiting and (
             final or max(self._needed, self._waiting[0].start + self._head_len) <= self._input.end
@@ -188,7 +192,7 @@ class Tracker:
         """Return the results of the first `count` frames, up to one that is not whole, and the length that it needs."""
         waveform, width = self._waveform, self._widths[0]
         frames = np.array([(each.start - origin, *each[2:]) for each in waiting], state.START)
-        heads, sums = np.zeros(count, state.HEAD), np.empty((count, waveform.fft_len), np.complex64)
+        heads, sums = np.zeros(count, state.HEAD), np.zeros((count, padded(waveform.fft_len)), np.complex64)
         values = np.zeros((count, self._standard.header_symbols, width), np.complex64)
         snrs = np.zeros((count, width), np.float32)
         read_heads(x, frames[:count], self._tables, heads, sums, values, snrs)
@@ -202,16 +206,18 @@ class Tracker:
         tried = track_frames(x, heads, sums, formats, most, self._forgetting, self._tables, outcomes, outputs)
 
         results: list[Tracked | Lost] = []
+        filled = needed = 0
         tables: Any = outcomes[:tried].tolist(), formats[["kind", "points", "grid"]].tolist()
         for frame, (status, symbols, *figures), (kind, points, grid), channel in zip(waiting, *tables, channels):
             name, reason = self._kinds[kind]
             if status == state.NEEDS_SAMPLES and not final:
-                return results, symbols
+                needed = symbols
+                break
             if status != state.TRACKED:
                 results.append(Lost(frame.frame, frame.start, REASONS.get(status, reason), name))
                 continue
             size = symbols * self._widths[grid]
-            rows, equalised = equalised[:size].reshape(symbols, -1), equalised[size:]
+            rows, filled = equalised[filled : filled + size].reshape(symbols, -1), filled + size
             more: tuple = None, None
             if self._compare:
                 form = formats[len(results)]
@@ -223,4 +229,5 @@ class Tracker:
             results.append(
                 Tracked._make((frame.frame, frame.start, *figures, name, NAMES[points], channel, rows, *more))
             )
-        return results, 0
+        self.payloads.append(equalised[:filled])
+        return results, needed
