@@ -24,8 +24,8 @@ def project(values: np.ndarray, basis: np.ndarray, out: np.ndarray, parts: np.nd
             along += get(values, i) * get(basis[row], i)
         parts[row] = total(along)
     for i in eights(values):
-        inside = parts[0] * get(basis[0], i)
-        for row in range(1, len(basis)):
+        inside = 0j
+        for row in range(len(basis)):
             inside += parts[row] * get(basis[row], i)
         put(out, i, inside)
 
