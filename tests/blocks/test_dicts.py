@@ -3,8 +3,8 @@
 import numpy as np
 import pmt
 import pytest
-from gnuradio.ofdmsync.blocks.dicts import from_message, to_message
-from hypothesis import given
+from gnuradio.ofdmsync.blocks.dicts import from_message, to_messages
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 VECTORS = st.lists(st.complex_numbers(max_magnitude=1e6, width=64), min_size=1, max_size=3).map(np.complex64)
@@ -19,9 +19,12 @@ def assert_same(found, record):
 
 
 @given(RECORDS)
+@example([{"a": value} for value in (1, 1.0, True, "1")])
+@example([{"a": np.complex64(values)} for values in ([1, 2j], [3j, 4])])
+@example([{"a": np.complex64(values)} for values in ([1, 2j], [3j])])
 def test_pmt_reads_what_we_write(records):
-    for record in records:
-        message = to_message(record)
+    records = [record for record in records for _ in range(2)]
+    for record, message in zip(records, to_messages(records), strict=True):
         assert pmt.is_dict(message)
         assert_same({key: pmt.to_python(pmt.dict_ref(message, pmt.intern(key), pmt.PMT_NIL)) for key in record}, record)
 

@@ -10,7 +10,6 @@ import numpy as np
 import pmt
 import pytest
 from gnuradio import blocks, gr, ofdmsync
-from gnuradio.ofdmsync.blocks.dicts import to_message
 from gnuradio.ofdmsync.dsp.channel.resampler import Resampler
 from gnuradio.ofdmsync.dsp.detection.synchroniser import Synchroniser
 from gnuradio.ofdmsync.dsp.tracking.tracker import Start, Tracker
@@ -195,7 +194,7 @@ def test_malformed_messages_are_ignored(caplog):
 def test_a_flood_of_messages_is_thinned_and_the_latest_are_read(caplog):
     block = ofdmsync.clock_estimator()
     for number in range(30_000):
-        block._post(pmt.intern("estimates"), to_message({"start": 1000 * number, "cfo": 0.2, "cfo_std": 0.01}))
+        block._post(pmt.intern("estimates"), pmt.to_pmt({"start": 1000 * number, "cfo": 0.2, "cfo_std": 0.01}))
     block.stop()
     assert 19_000 < block.readings()[0]["frames"] < 21_000 and "faster than" in caplog.text
 

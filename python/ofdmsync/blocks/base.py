@@ -15,7 +15,7 @@ from gnuradio import gr
 
 from ..dsp.receiver.records import Record
 from .agreement import MESSAGE_KEY, Agreement
-from .dicts import from_message, to_message
+from .dicts import from_message, to_messages
 from .messages import FRAME_START, STREAM_END, TX_FRAME, symbol
 
 log = logging.getLogger("ofdmsync")
@@ -100,7 +100,7 @@ class Block(gr.basic_block):
         name, gateway = symbol(port), self.gateway
         if records and not pmt.is_null(gateway.message_subscribers(name)):
             signed = (record if "reason" in record else record | self._signature for record in records)
-            for message in [to_message(record) for record in signed]:
+            for message in to_messages(signed):
                 gateway.message_port_pub(name, message)
         for listener in self._listeners:
             for record in records:

@@ -1,8 +1,9 @@
 """The way between records and PMT dicts. It leads through PMT's wire format, which is twice as fast as key by key."""
 
 import struct
-from functools import lru_cache
-from itertools import compress
+from collections.abc import Callable, Iterable, Sequence
+from functools import lru_cache, partial
+from itertools import groupby, repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,52 +19,56 @@ _VECTOR, _VECTOR_HEAD, _ELEMENT = b"\x0a\x0a", struct.Struct(">2sIBx"), np.dtype
 _MOST_SHAPES = 256
 
 
+@lru_cache(maxsize=256)
 def _head(key: str) -> bytes:
     return _ENTRY + struct.pack(">H", len(key)) + key.encode()
 
 
-def _vector(values: np.ndarray) -> bytes:
-    return _VECTOR_HEAD.pack(_VECTOR, len(values), 1) + values.astype(_ELEMENT).tobytes()
+def _vectors(rows: Sequence[np.ndarray]) -> list[bytes]:
+    head = _VECTOR_HEAD.pack(_VECTOR, len(rows[0]), 1)
+    return [head + row.tobytes() for row in np.array(rows).astype(_ELEMENT)]
 
 
-_KNOWS_VECTORS = _vector(np.array([1 + 2j])) == pmt.serialize_str(pmt.init_c32vector(1, [1 + 2j]))
+_KNOWS_VECTORS = _vectors([np.array([1 + 2j])]) == [pmt.serialize_str(pmt.init_c32vector(1, [1 + 2j]))]
 """Whether this version of PMT writes complex vectors as we do."""
 
 
-@lru_cache(maxsize=64)
-def _layout(keys: tuple[str, ...], types: tuple[type, ...]) -> tuple[struct.Struct, list[Any], list[bool], list[str]]:
-    """Return how to write a record's numbers, which of its values they are, and the other keys."""
-    marks, codes, parts = {float: _DOUBLE, int: _INT64}, ">", []
-    plain = [kind in marks for kind in types]
-    for key, kind in compress(zip(keys, types), plain):
-        parts += [_head(key) + bytes([marks[kind]]), b""]
-        codes += f"{len(parts[-2])}s{_NUMBERS[marks[kind]]}"
-    return struct.Struct(codes + "s"), [*parts, _END], plain, [key for key, fits in zip(keys, plain) if not fits]
-
-
-@lru_cache(maxsize=256)
-def _constant(key: str, value: str | bool) -> bytes:
-    return _head(key) + pmt.serialize_str(pmt.to_pmt(value))
-
-
-def _entry(key: str, value: Any) -> bytes:
+def _by_pmt(value: Any) -> bytes:
     if not isinstance(value, np.ndarray):
-        return _head(key) + pmt.serialize_str(pmt.to_pmt(value.item() if isinstance(value, np.generic) else value))
-    if value.dtype.kind == "c" and _KNOWS_VECTORS:
-        return _head(key) + _vector(value)
+        return pmt.serialize_str(pmt.to_pmt(value.item() if isinstance(value, np.generic) else value))
     make = pmt.init_c32vector if value.dtype.kind == "c" else pmt.init_f32vector
-    return _head(key) + pmt.serialize_str(make(len(value), value.tolist()))
+    return pmt.serialize_str(make(len(value), value.tolist()))
 
 
-def to_message(record: Record) -> Any:
-    packer, template, plain, others = _layout(tuple(record), tuple(map(type, record.values())))
-    parts = template.copy()
-    parts[1::2] = compress(record.values(), plain)
-    data = packer.pack(*parts)
-    for key in others:
-        value = record[key]
-        data = (_constant(key, value) if type(value) in (str, bool) else _entry(key, value)) + data
-    return pmt.deserialize_str(data)
+_WRITERS: dict[type, Callable[[Any], bytes]] = {
+    float: partial(struct.Struct(">Bd").pack, _DOUBLE),
+    int: partial(struct.Struct(">Bq").pack, _INT64),
+    **dict.fromkeys((str, bool), lru_cache(maxsize=256)(_by_pmt)),
+}
+
+
+def _written(values: Sequence[Any]) -> Iterable[bytes]:
+    """Write what some records hold under one key."""
+    kinds = set(map(type, values))
+    if len(kinds) == 1 and type(values[0]) in _WRITERS:
+        return map(_WRITERS[type(values[0])], values)
+    shapes = {(each.dtype.kind, each.shape) for each in values} if kinds == {np.ndarray} else None
+    if shapes and shapes == {("c", (values[0].size,))} and _KNOWS_VECTORS:
+        return _vectors(values)
+    return map(_by_pmt, values)
+
+
+def to_messages(records: Iterable[Record]) -> list[Any]:
+    """Return a message for each record, none of which may be empty.
+
+    Records with the same keys are written a key at a time, which leaves little to do for each of them.
+    """
+    data: list[bytes] = []
+    for keys, run in groupby(records, tuple):
+        columns = zip(*map(dict.values, run))
+        parts = [part for key, values in zip(keys, columns) for part in (repeat(_head(key)), _written(values))]
+        data += map(b"".join, zip(*parts, repeat(_END)))
+    return list(map(pmt.deserialize_str, data))
 
 
 class _Shape(NamedTuple):
