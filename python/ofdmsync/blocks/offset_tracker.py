@@ -1,9 +1,13 @@
 """The `offset_tracker` block."""
 
+from functools import lru_cache
+from typing import NamedTuple
+
 import numpy as np
 import pmt
 
 from ..dsp import checks
+from ..dsp.receiver.records import Record
 from ..dsp.receiver.stages import TrackStage
 from ..dsp.sample_buffer import NO_SAMPLES
 from ..dsp.signals.waveform import Waveform
@@ -16,8 +20,16 @@ from .radio_tags import RADIO_TAGS, note_radio_tags
 
 _OUTPUTS = ("tracked", "untracked")
 _LARGEST_NUMBER = 2.0**62
+_LARGE_BATCH = 32  # frames
+_length = lru_cache(maxsize=256)(pmt.from_long)
 # While a symbol has a Python object, the bindings hand out that one, so `id` tells keys apart.
 _FRAME_KEYS, _STREAM_KEYS = ([symbol(name) for name in names] for names in (ESTIMATE_TAGS, (*RADIO_TAGS, STREAM_END)))
+
+
+class _Batch(NamedTuple):
+    tracked: list[Tracked]
+    payloads: list[np.ndarray]
+    records: list[Record]
 
 
 class offset_tracker(StreamBlock):
@@ -51,6 +63,8 @@ class offset_tracker(StreamBlock):
         self._tracker = Tracker(waveform, forgetting, checks.choice("output", output, _OUTPUTS) == "untracked")
         self._stage = TrackStage(waveform, samp_rate, self._tracker)
         self._starts: list[Start] = []
+        self._held: _Batch | None = None
+        self._tracker.before_tracking = self._send_held
         self._signature, self._agreement = {MESSAGE_KEY: sign(self, waveform)}, Agreement(self, waveform, preamble_of)
         self.message_port_register_out(symbol("estimates"))
         self._tracker.prepare()
@@ -65,6 +79,7 @@ class offset_tracker(StreamBlock):
             self._stage.timebase.samp_rate = checks.optional_positive("samp_rate", samp_rate)
 
     def _reset(self) -> None:
+        self._held = None
         self._tracker.reset(self._read)
         self._stage.timebase.restart()
 
@@ -85,6 +100,9 @@ class offset_tracker(StreamBlock):
         ]
         return tags
 
+    def forecast(self, noutput_items: int, ninputs: int) -> list[int]:
+        return [0] if self._held else super().forecast(noutput_items, ninputs)
+
     def _process(self, samples: np.ndarray, tags: list[Tag]) -> None:
         note_radio_tags(tags, self._stage.timebase)
         end = self._read + len(samples)
@@ -92,15 +110,30 @@ class offset_tracker(StreamBlock):
 
     def _flush(self) -> None:
         self._report(self._tracker.process(NO_SAMPLES, final=True))
+        self._send_held()
 
     def _report(self, results: list[Tracked | Lost]) -> None:
-        add_tag, number_key, length_key = self.gateway.add_item_tag, symbol(FRAME_START), symbol("packet_len")
-        place, tracked = self._emitted, [each for each in results if isinstance(each, Tracked)]
-        for result in tracked:
-            add_tag(0, place, number_key, pmt.from_long(result.frame))
-            add_tag(0, place, length_key, pmt.from_long(result.symbols.size))
-            place += result.symbols.size
+        """Hold a large batch until the next call, which comes at once, is about to track.
+
+        Sending it keeps the GIL for long. Blocks that wait for the GIL then get it while the kernel runs.
+        """
+        self._send_held()
+        tracked = [each for each in results if isinstance(each, Tracked)]
         untracked = [each.untracked.ravel() for each in tracked if each.untracked is not None]
-        for symbols in untracked or self._tracker.payloads:
+        self._held = _Batch(tracked, untracked or self._tracker.payloads, self._stage.records(results))
+        if len(results) < _LARGE_BATCH:
+            self._send_held()
+
+    def _send_held(self) -> None:
+        batch, self._held = self._held, None
+        if not batch:
+            return
+        add_tag, number_key, length_key = self.gateway.add_item_tag, symbol(FRAME_START), symbol("packet_len")
+        place = self._emitted
+        for frame in batch.tracked:
+            add_tag(0, place, number_key, pmt.from_long(frame.frame))
+            add_tag(0, place, length_key, _length(frame.symbols.size))
+            place += frame.symbols.size
+        for symbols in batch.payloads:
             self._emit(symbols)
-        self._publish("estimates", *self._stage.records(results))
+        self._publish("estimates", *batch.records)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from gnuradio import ofdmsync
 from gnuradio.ofdmsync import Waveform
-from harness import SDR, WIFI, column, coverage, shown, source, through, track
+from harness import SDR, WIFI, column, coverage, shown, source, tag, through, track
 from oracle import Transmission, decibels, noise, rayleigh, shift, sinc_resample
 
 
@@ -114,6 +114,20 @@ def test_other_waveforms_are_tracked(rng, waveform):
     out = track(samples + noise(rng, len(samples), 28), waveform)
     np.testing.assert_allclose(column(out.records, "sfo_ppm"), np.full(3, -60), atol=3)
     assert decibels(np.mean(np.abs(out.samples - sent.data.ravel()) ** 2)) < -25
+
+
+@pytest.mark.parametrize("end", [False, True], ids=["unmarked end", "marked end"])
+@pytest.mark.parametrize("frames", [100, 700])
+def test_a_flood_of_frames_comes_out_whole_and_in_order(rng, frames, end):
+    """A stock source hands over so much at once that the block holds its results from one call to the next."""
+    sent = Transmission(SDR, frames, 200, rng)
+    samples, starts = sent.receive(cfo=0.2)
+    values = [{"frame_start": number, "cfo_est": 0.2, "sfo_est": 0.0} for number in range(frames)]
+    tags = [tag(int(start), *item) for start, each in zip(starts, values) for item in each.items()]
+    out = through(source(samples + noise(rng, len(samples), 30), tags, end), ofdmsync.offset_tracker(SDR))
+    assert column(out.records, "frame").tolist() == list(range(frames))
+    assert out.tags("frame_start") == [(number * sent.data[0].size, number) for number in range(frames)]
+    assert np.abs(out.samples - sent.data.ravel()).max() < 0.3
 
 
 def test_frames_without_tags_give_nothing(rng):

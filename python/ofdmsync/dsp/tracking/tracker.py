@@ -4,7 +4,7 @@ import bisect
 import itertools
 import math
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -98,6 +98,8 @@ class Tracker:
         self._margin = 2 * waveform.symbol_len
         self._preamble_len = waveform.lag + waveform.fft_len + 2 * waveform.guard_len + 2  # as windows may move
         self._head_len = self._preamble_len + self._standard.header_symbols * waveform.symbol_len
+        self.before_tracking: Callable[[], None] = lambda: None
+        """Called just before the long kernel, which leaves the GIL to other threads."""
         self.reset()
 
     def reset(self, first: int = 0) -> None:
@@ -203,6 +205,7 @@ class Tracker:
         equalised = np.empty(most.sum() * max(self._widths), np.complex64)
         history = np.empty(((most + formats["headers"] + 1).sum() * self._compare, 2))
         outputs = channels, equalised, history
+        self.before_tracking()
         tried = track_frames(x, heads, sums, formats, most, self._forgetting, self._tables, outcomes, outputs)
 
         results: list[Tracked | Lost] = []
