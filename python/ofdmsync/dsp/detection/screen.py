@@ -4,11 +4,11 @@ Sums are taken over blocks on a fixed grid and never carried along, so a strong 
 input was cut leaves no trace on later windows.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..kernels.jit import routine
+from ..kernels.jit import inlined, routine
 from ..kernels.lanes import WIDTH, get, total
 from ..kernels.vectors import fill, power
 from ..signals.waveform import Waveform
@@ -52,30 +52,23 @@ def make_screen(waveform: Waveform, lag: int, length: int) -> Screen:
     return Screen(hop, blocks, lag, round(_SFO_REACH * lag), other_lag, threshold, waveform.shared_prefix)
 
 
+@inlined
+def _added(sums: Any, a: Any, b: Any) -> Any:
+    along, sum_a, sum_b, in_a, in_b = sums
+    return along + a.conjugate() * b, sum_a + a, sum_b + b, in_a + power(a), in_b + power(b)
+
+
 @routine
 def _sums(x: np.ndarray, first: int, count: int, lag: int, out: np.ndarray) -> None:
     """Write Σa*b, Σa, Σb (each as two reals), Σ|a|² and Σ|b|², where b is `lag` samples after a."""
     early, late = x[np.uint64(first) :], x[np.uint64(first + lag) :]
-    along, sum_a, sum_b, in_a, in_b = 0j, 0j, 0j, 0.0, 0.0
+    lanes: Any = 0j, 0j, 0j, 0.0, 0.0
     for i in range(count // WIDTH):
-        a, b = get(early, i), get(late, i)
-        along, sum_a, sum_b, in_a, in_b = (
-            along + a.conjugate() * b,
-            sum_a + a,
-            sum_b + b,
-            in_a + power(a),
-            in_b + power(b),
-        )
-    along, sum_a, sum_b, in_a, in_b = total(along), total(sum_a), total(sum_b), total(in_a), total(in_b)
+        lanes = _added(lanes, get(early, i), get(late, i))
+    sums = total(lanes[0]), total(lanes[1]), total(lanes[2]), total(lanes[3]), total(lanes[4])
     for n in range(count - count % WIDTH, count):
-        a, b = early[n], late[n]
-        along, sum_a, sum_b, in_a, in_b = (
-            along + a.conjugate() * b,
-            sum_a + a,
-            sum_b + b,
-            in_a + power(a),
-            in_b + power(b),
-        )
+        sums = _added(sums, early[n], late[n])
+    along, sum_a, sum_b, in_a, in_b = sums
     out[0], out[1], out[2], out[3] = along.real, along.imag, sum_a.real, sum_a.imag
     out[4], out[5], out[6], out[7] = sum_b.real, sum_b.imag, in_a, in_b
 

@@ -1,4 +1,4 @@
-"""Fit a receiver's DC offset and the channel to two known symbols together. Arrays have a value an FFT bin."""
+"""Fit a receiver's DC offset and the channel to two known symbols together. Arrays hold an FFT, in eights."""
 
 import numpy as np
 

@@ -1,6 +1,6 @@
 """An FFT for kernels, which cannot call NumPy's or SciPy's.
 
-It pays: 64 points in single precision take a fifth of the time that `scipy.fft` needs for each of a batch of them.
+It pays: 64 points in single precision take half as long as `scipy.fft` needs for each of a batch of them.
 """
 
 from functools import lru_cache

@@ -1,4 +1,4 @@
-"""What the tracker knows while it follows one frame. Arrays have a value an FFT bin, in single precision."""
+"""What the tracker knows while it follows one frame. Arrays have a value a bin of `layout`, in single precision."""
 
 from typing import NamedTuple
 
