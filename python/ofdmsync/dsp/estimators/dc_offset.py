@@ -18,11 +18,12 @@ def project(values: np.ndarray, basis: np.ndarray, out: np.ndarray, parts: np.nd
     if not len(basis):
         copy(values, out)
         return
-    for row in range(len(basis)):
-        along = 0j
+    for row in range(0, len(basis), 2):  # two at once share the work of reading `values`
+        other, along, along_other = min(row + 1, len(basis) - 1), 0j, 0j
         for i in eights(values):
-            along += get(values, i) * get(basis[row], i)
-        parts[row] = total(along)
+            value = get(values, i)
+            along, along_other = along + value * get(basis[row], i), along_other + value * get(basis[other], i)
+        parts[row], parts[other] = total(along), total(along_other)
     for i in eights(values):
         inside = 0j
         for row in range(len(basis)):

@@ -36,7 +36,7 @@ def _equalise_header(
         if 0 <= ahead.first <= len(x) - layout.size:
             steps.demodulate(x, ahead, track, layout, symbol)
             pilots, sign = cells.pilots[m % len(cells.pilots)], layout.polarity[m % len(layout.polarity)]
-            steps.follow_pilots(track, pilots, sign, channel, symbol.seen, True)
+            steps.follow_pilots(track, cells.pilot_places, pilots, sign, channel, symbol.seen, True)
             for j in range(len(cells.columns)):
                 values[m, j] = symbol.seen[cells.columns[j]] * channel.inverse[cells.columns[j]]
 
@@ -54,7 +54,7 @@ def read_heads(
     """Fill `heads` and `sums` from each preamble, and `values` and `snrs` as `Standard.read` takes them."""
     layout = Layout(*tables)
     cells, tracks, preamble = cells_of(layout, 0), np.zeros(2, TRACK), make_preamble(layout)
-    channel, symbol = make_arrays(layout.size)
+    channel, symbol = make_arrays(layout.size, layout.size)
     fill(channel.quiet, 1.0)
     for i in range(len(frames)):
         warm(x, frames[i].start - layout.cp_len, layout.lag + (1 + values.shape[1]) * (layout.size + layout.cp_len))
@@ -132,9 +132,13 @@ def track_frames(
     """
     channels, equalised, history = outputs
     layout, tracks = Layout(*tables), np.zeros(2, TRACK)
-    channel, symbol = make_arrays(layout.size)
+    channel, symbol = make_arrays(layout.size, layout.spans[0])
+    grid, whole = 0, make_arrays(layout.size, layout.size)[1]
     for i in range(len(heads)):
-        head, form, out, cells = heads[i], formats[i], outcomes[i], cells_of(layout, formats[i].grid)
+        if formats[i].grid != grid:
+            grid = formats[i].grid
+            channel, symbol = make_arrays(layout.size, layout.spans[grid])
+        head, form, out, cells = heads[i], formats[i], outcomes[i], cells_of(layout, grid)
         needed = head.start + form.training + layout.size + layout.reach + layout.cp_len
         if not head.usable or not form.symbols:
             out.status = UNTRACKED_KIND if head.usable else TOO_WEAK
@@ -142,7 +146,7 @@ def track_frames(
             out.status, out.symbols = NEEDS_SAMPLES, needed
         else:
             if form.training:
-                retrain(x, form, cells, layout, head, sums[i], symbol)
+                retrain(x, form, cells, layout, head, sums[i], whole)
             job = rls.Job(
                 x, form, most[i] if form.symbols == OPEN_ENDED else form.symbols, forgetting, equalised, history
             )

@@ -1,6 +1,6 @@
 """A standard's grids as the tables that the kernels take, with a value an FFT bin.
 
-Bins run from the lowest carrier up, and are padded to whole eights with carriers that hold nothing.
+Bins run up from the lowest carrier in use, so the empty ones at the edges come last. Tables are padded to eights.
 """
 
 import math
@@ -30,6 +30,7 @@ class Layout(NamedTuple):
     numbers: np.ndarray  # each bin's carrier
     carriers: np.ndarray
     places: np.ndarray  # each carrier's bin
+    pilot_places: np.ndarray  # the bins that ever hold a pilot
     levellers: np.ndarray
     polarity: np.ndarray
     # The rest have a row a grid, padded with zeros, and become `Cells`.
@@ -40,6 +41,7 @@ class Layout(NamedTuple):
     widths: np.ndarray
     basis: np.ndarray
     ranks: np.ndarray
+    spans: np.ndarray  # how many bins it takes to hold the grid, `places` and `pilot_places`
 
 
 class Cells(NamedTuple):
@@ -47,6 +49,7 @@ class Cells(NamedTuple):
 
     size: int
     numbers: np.ndarray
+    pilot_places: np.ndarray
     training: np.ndarray  # two rows
     pilots: np.ndarray  # a row a symbol, as is `data`
     data: np.ndarray
@@ -57,9 +60,8 @@ class Cells(NamedTuple):
 @routine
 def cells_of(layout: Layout, grid: int) -> Cells:
     columns, basis = layout.columns[grid][: layout.widths[grid]], layout.basis[grid][: layout.ranks[grid]]
-    return Cells(
-        layout.size, layout.numbers, layout.training[grid], layout.pilots[grid], layout.data[grid], columns, basis
-    )
+    training, pilots, data = layout.training[grid], layout.pilots[grid], layout.data[grid]
+    return Cells(layout.size, layout.numbers, layout.pilot_places, training, pilots, data, columns, basis)
 
 
 def _basis(waveform: Waveform, grid: Grid) -> np.ndarray:
@@ -74,9 +76,10 @@ def _basis(waveform: Waveform, grid: Grid) -> np.ndarray:
 def layout(waveform: Waveform) -> Layout:
     size, known, grids = waveform.fft_len, template(waveform), waveform.framing.grids(waveform)
     period, bases = math.lcm(*(len(grid.pilots) for grid in grids)), [_basis(waveform, grid) for grid in grids]
+    lowest = min(each.min() for each in (known.carriers, *(grid.carriers for grid in grids)))
 
     def bins_of(carriers: np.ndarray) -> np.ndarray:
-        return (carriers + size // 2) % size
+        return (carriers - lowest).astype(np.uint32)
 
     def in_bins(tables: list[np.ndarray], dtype: type) -> np.ndarray:
         out: np.ndarray = np.zeros((len(grids), max(map(len, tables)), padded(size)), dtype)
@@ -85,6 +88,7 @@ def layout(waveform: Waveform) -> Layout:
         return out
 
     columns = [bins_of(grid.carriers[grid.data.any(axis=0)]) for grid in grids]
+    pilots = np.unique(np.concatenate([grid.carriers[grid.pilots.any(axis=0)] for grid in grids]))
     return Layout(
         size,
         waveform.cp_len,
@@ -92,9 +96,10 @@ def layout(waveform: Waveform) -> Layout:
         known.reach,
         known.identical,
         make_plan(size, np.complex64),
-        (np.arange(padded(size)) - size // 2).astype(np.float32),
+        (np.arange(padded(size)) + lowest).astype(np.float32),
         known.carriers,
-        bins_of(known.carriers).astype(np.uint32),
+        bins_of(known.carriers),
+        bins_of(pilots),
         known.levellers,
         waveform.pilot_polarity.astype(np.float32),
         in_bins([grid.training for grid in grids], np.complex64),
@@ -104,4 +109,5 @@ def layout(waveform: Waveform) -> Layout:
         np.array([len(each) for each in columns]),
         in_bins(bases, np.float32),
         np.array([len(each) for each in bases]),
+        np.array([np.r_[grid.carriers, known.carriers, pilots].max() + 1 - lowest for grid in grids]),
     )

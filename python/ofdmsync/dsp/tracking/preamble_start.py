@@ -10,7 +10,7 @@ from ..estimators.sequence_match import channel_centre, strongest
 from ..estimators.window_repair import level
 from ..kernels.fft import fft
 from ..kernels.jit import routine
-from ..kernels.vectors import energy_of, fill, is_finite, phasor
+from ..kernels.vectors import copy, energy_of, fill, is_finite, phasor
 from .layout import Cells, Layout
 from .state import Symbol
 from .symbol_steps import Prediction, load, transform, turn
@@ -35,17 +35,17 @@ def make_preamble(layout: Layout) -> Preamble:
 
 
 @routine
-def _transform(window: np.ndarray, head: Any, offset: int, layout: Layout, out: np.ndarray) -> None:
+def _transform(windows: np.ndarray, head: Any, offset: int, layout: Layout, out: np.ndarray) -> None:
     per_sample = 2 * np.pi / layout.size
     ahead = Prediction(head.window + offset, head.removed, per_sample * head.removed * offset, -per_sample * head.delay)
-    transform(window, ahead, 1.0, layout, out)
+    transform(windows, ahead, 1.0, layout, out)
 
 
 @routine
 def _spectrum(x: np.ndarray, head: Any, offset: int, layout: Layout, symbol: Symbol) -> None:
     """Transform the window `offset` samples after the first one into `symbol.seen`."""
-    load(x, head.window + offset, layout.size, head.dc, head.scale, symbol.sent)
-    _transform(symbol.sent, head, offset, layout, symbol.seen)
+    load(x, head.window + offset, layout.size, head.dc, head.scale, symbol.windows[0])
+    _transform(symbol.windows, head, offset, layout, symbol.seen)
 
 
 @routine
@@ -67,17 +67,18 @@ def _place_window(
 @routine
 def _both_spectra(x: np.ndarray, head: Any, cells: Cells, layout: Layout, preamble: Preamble, symbol: Symbol) -> None:
     """Transform both training symbols, without a change of gain between them, and without DC if there is any."""
-    size, a, b = layout.size, symbol.seen, symbol.sent
+    size, a, b = layout.size, symbol.windows[0], symbol.sent
     spectra, spoilt, marks, mark, _ = preamble
     advance = 2 * np.pi * head.removed * layout.lag / size
     load(x, head.window, size, 0j, head.scale, a)
     load(x, head.window + layout.lag, size, 0j, head.scale, b)
     if layout.identical:
         level(a[:size], b[:size])
-    _transform(a, head, 0, layout, spectra[0])
-    _transform(b, head, layout.lag, layout, spectra[1])
+    _transform(symbol.windows, head, 0, layout, spectra[0])
+    copy(b, a)
+    _transform(symbol.windows, head, layout.lag, layout, spectra[1])
     fill(a, 1.0)
-    _transform(a, head, 0, layout, mark)
+    _transform(symbol.windows, head, 0, layout, mark)
     later = phasor(-advance)
     for i in range(len(mark)):
         marks[0, i], marks[1, i], spoilt[0, i], spoilt[1, i] = mark[i], mark[i] * later, spectra[0, i], spectra[1, i]

@@ -44,7 +44,7 @@ def begin(track: Any, sums: np.ndarray, half_distance: float, cells: Cells, chan
     """Start the channel and the filters from `track.head`, for decisions at this distance."""
     head, per_sample, trained = track.head, 2 * np.pi / cells.size, 0.0
     copy(sums, channel.sums)
-    for i in range(len(sums)):
+    for i in range(len(channel.sums)):
         channel.weights[i] = power(cells.training[0, i]) + power(cells.training[1, i])
         trained += channel.weights[i]
     trained /= energy_of(cells.training[1])  # symbols
@@ -69,7 +69,7 @@ def _offsets(track: Any, size: int) -> tuple[float, float]:
 def _note_failure(track: Any, verdict: steps.Verdict, data: np.ndarray, channel: Channel, symbol: Symbol) -> bool:
     """Count a symbol that is out of lock under its cause, if it shows one. Tell whether its errors mean anything."""
     tally, heard, due, unsigned, pilots = track.tally, 0.0, 0.0, 0.0, 0.0
-    for i in range(len(data)):
+    for i in range(len(symbol.seen)):
         seen, expected = symbol.seen[i], symbol.expected[i]
         heard, due = heard + power(seen) * (channel.weights[i] > 0), due + power(channel.gains[i])
         if data[i] == 0 and power(expected) > 0:
@@ -93,7 +93,8 @@ def _track_symbol(track: Any, m: int, job: Job, cells: Cells, sign: float, chann
     pilots, data, is_header = cells.pilots[row], cells.data[row], m < form.headers
     points = constellation(form.header_points if is_header else form.points)
     amplitude = form.header_amplitude if is_header else form.amplitude
-    jump, gain, agreement = steps.follow_pilots(track, pilots, sign, channel, symbol.seen, form.symbols != OPEN_ENDED)
+    may_step = form.symbols != OPEN_ENDED
+    jump, gain, agreement = steps.follow_pilots(track, cells.pilot_places, pilots, sign, channel, symbol.seen, may_step)
     phase, slope = track.phase.value + jump, track.slope.value
     if form.partial and m == form.headers + form.symbols - 1:
         copy(symbol.seen, symbol.aligned)

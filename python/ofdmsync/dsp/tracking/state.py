@@ -97,11 +97,12 @@ class Symbol(NamedTuple):
     expected: np.ndarray
     aligned: np.ndarray  # `seen`, turned onto `expected`
     spare: np.ndarray  # three rows
+    windows: np.ndarray  # two rows for the FFT, which hold all its bins
 
 
 @routine
-def make_arrays(size: int) -> tuple[Channel, Symbol]:
-    z, r = np.zeros((11, padded(size)), np.complex64), np.zeros((7, padded(size)), np.float32)
-    return Channel(z[0], z[1], z[2], r[0], z[3], r[1], r[2], r[3], r[4], r[5], r[6]), Symbol(
-        z[4], z[5], z[6], z[7], z[8:]
-    )
+def make_arrays(size: int, span: int) -> tuple[Channel, Symbol]:
+    """Return arrays for the first `span` of `size` bins."""
+    z, r = np.zeros((11, padded(span)), np.complex64), np.zeros((7, padded(span)), np.float32)
+    symbol = Symbol(z[4], z[5], z[6], z[7], z[8:], np.zeros((2, padded(size)), np.complex64))
+    return Channel(z[0], z[1], z[2], r[0], z[3], r[1], r[2], r[3], r[4], r[5], r[6]), symbol

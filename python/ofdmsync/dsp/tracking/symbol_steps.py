@@ -74,49 +74,46 @@ def _cycles_back(angle: float) -> float:
 def turn(values: np.ndarray, offsets: np.ndarray, phase: float, slope: float, gain: float, out: np.ndarray) -> None:
     """Write values·e^(−j(phase + slope·offset)) / gain to `out`. The offsets rise by 1."""
     within, step = (get(offsets, 0) - offsets[0]) * _cycles_back(slope), quick_phasor(_cycles_back(slope * WIDTH))
-    for first in range(0, len(values) // WIDTH, _MOST_STEPS):
+    for first in range(0, len(out) // WIDTH, _MOST_STEPS):
         factors = quick_phasor(within + _cycles_back(phase + slope * offsets[first * WIDTH])) * (1 / gain)
-        for i in range(first, min(first + _MOST_STEPS, len(values) // WIDTH)):
+        for i in range(first, min(first + _MOST_STEPS, len(out) // WIDTH)):
             put(out, i, get(values, i) * factors)
             factors *= step
 
 
 @inlined
-def transform(window: np.ndarray, ahead: Prediction, gain: float, layout: Layout, out: np.ndarray) -> None:
-    """Take out the CFO, transform, and take out the phases and the gain. `window` is spoilt."""
-    per_sample, middle = 2 * np.pi / layout.size, layout.size // 2
-    # Moving the signal up by `middle` carriers brings the lowest to the first bin.
-    phase = ahead.phase + per_sample * (ahead.cfo * (middle - layout.size / 2) - middle * middle)
-    turn(window, layout.numbers, phase, per_sample * (ahead.cfo - middle), 1.0, out)
-    fft(out, window, layout.plan)
+def transform(windows: np.ndarray, ahead: Prediction, gain: float, layout: Layout, out: np.ndarray) -> None:
+    """Take the CFO out of the first row, transform it, and take out the phases and the gain. Both rows are spoilt."""
+    per_sample, window = 2 * np.pi / layout.size, windows[0]
+    lowest = layout.numbers[0] * 1.0  # in double precision, which Numba's `float` would not give
+    # Moving the signal by `lowest` carriers brings that one to the first bin. `numbers` count time from there too.
+    phase = ahead.phase - per_sample * (ahead.cfo * (lowest + layout.size / 2) + lowest * lowest)
+    turn(window, layout.numbers, phase, per_sample * (ahead.cfo + lowest), 1.0, windows[1])
+    fft(windows[1], window, layout.plan)
     turn(window, layout.numbers, 0.0, ahead.slope, gain, out)
 
 
 @inlined
 def demodulate(x: np.ndarray, ahead: Prediction, track: Any, layout: Layout, symbol: Symbol) -> None:
     """Fill `symbol.seen` with the carriers, less all that was predicted."""
-    load(x, ahead.first, layout.size, track.head.dc, track.head.scale, symbol.aligned)
-    transform(symbol.aligned, ahead, track.gain, layout, symbol.seen)
+    load(x, ahead.first, layout.size, track.head.dc, track.head.scale, symbol.windows[0])
+    transform(symbol.windows, ahead, track.gain, layout, symbol.seen)
 
 
 @inlined
 def follow_pilots(
-    track: Any, pilots: np.ndarray, sign: float, channel: Channel, seen: np.ndarray, steps: bool
+    track: Any, places: np.ndarray, pilots: np.ndarray, sign: float, channel: Channel, seen: np.ndarray, steps: bool
 ) -> tuple[float, float, float]:
     """Take a jump of phase, and with `steps` of gain, out of `seen` before it can spoil the decisions.
 
     Return both, and how far the pilots agreed with the prediction: below 0 if they were nearer to nothing.
     """
-    along, strength, heard, count = 0j, 0.0, 0.0, 0.0
-    for i in eights(seen):
-        expected, counts, quiet = (
-            get(channel.gains, i) * get(pilots, i),
-            power(get(pilots, i)) > 0,
-            get(channel.quiet, i),
-        )
-        along, strength = along + get(seen, i) * expected.conjugate() * quiet, strength + power(expected) * quiet
-        heard, count = heard + power(get(seen, i)) * quiet * counts, count + counts
-    along, strength, heard, count = total(along) * sign, total(strength) + 1e-30, total(heard), total(count)
+    along, strength, heard, count = 0j, 1e-30, 0.0, 0.0
+    for i in places:
+        if power(pilots[i]) > 0:
+            expected, quiet = channel.gains[i] * pilots[i], channel.quiet[i]
+            along += scaled(seen[i] * expected.conjugate(), quiet * sign)
+            strength, heard, count = strength + power(expected) * quiet, heard + power(seen[i]) * quiet, count + 1
     noise = max(track.noise, track.recent_error)
     discord = (heard - power(along) / strength) / max(count - 1.0, 1.0)  # a spur on one pilot must not pass for a jump
     variance = (discord if discord > 6 * noise else noise) / (2 * strength)
@@ -141,7 +138,7 @@ def decide(
     symbol: Symbol,
 ) -> None:
     """Fill `symbol.sent` and `symbol.expected`."""
-    for i in eights(data):
+    for i in eights(symbol.seen):
         point = nearest(get(symbol.seen, i) * get(channel.inverse, i) * (1 / amplitude), points)
         sent = point * (amplitude * get(data, i)) + get(pilots, i) * sign
         put(symbol.sent, i, sent)
@@ -169,7 +166,7 @@ def judge(data: np.ndarray, half_distance: float, noise: float, channel: Channel
     Out of lock, the pilots' error is at least their power, and the data's two thirds of the squared half distance.
     """
     errors = data_errors = pilot_power = data_power = carriers = data_carriers = 0.0
-    for i in eights(data):
+    for i in eights(symbol.seen):
         expected, used, is_data = get(symbol.expected, i), get(channel.used, i), get(data, i)
         strength = power(expected) * used
         counts = strength > 0
