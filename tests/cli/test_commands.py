@@ -166,6 +166,27 @@ def test_a_signal_ends_a_command_that_waits_for_input_and_leaves_no_scrap(link, 
         assert process.wait(SECONDS) == 130 and list(tmp_path.iterdir()) == [link]
 
 
+AWKWARD_SIGNALS = {
+    "that does not wake the read": "threading.Timer(1, signal.raise_signal, [signal.SIGTERM]).start()",
+    "inside a finaliser": "type('Litter', (), {'__del__': lambda self: signal.raise_signal(signal.SIGTERM)})()",
+}
+
+
+@pytest.mark.parametrize("kind", AWKWARD_SIGNALS)
+def test_no_signal_is_lost(kind):
+    script = f"""
+import signal, threading
+from gnuradio.ofdmsync.cli import analyze, main
+from gnuradio.ofdmsync.io.recordings.reader import open_recording
+def command(options):
+    {AWKWARD_SIGNALS[kind]}
+    open_recording("-", "cf32")
+analyze.run = command
+main.run("analyze", "-")"""
+    with running(sys.executable, "-c", script, stdin=subprocess.PIPE) as process:
+        assert process.wait(SECONDS) == 130 and process.stderr.read() == "interrupted\n"
+
+
 def test_a_hang_up_leaves_no_scrap(tmp_path):
     with running(*PROGRAM, "generate", tmp_path / "a.sigmf-meta", "--frames", "1e7") as process:
         until(lambda: any(tmp_path.iterdir()))

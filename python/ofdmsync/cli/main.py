@@ -8,6 +8,7 @@ import os
 import re
 import signal
 import sys
+import threading
 import traceback
 from collections.abc import Sequence
 from typing import Any, NoReturn
@@ -75,11 +76,20 @@ def main(arguments: Sequence[str]) -> int:
     return 1
 
 
+def _keep_interrupt(lost: Any) -> None:
+    """Python drops what is raised in a finaliser or a callback from C, and Numba has many. Send such a signal again."""
+    if lost.exc_type is KeyboardInterrupt:
+        threading.Timer(0.05, os.kill, (os.getpid(), signal.SIGTERM)).start()
+    else:
+        sys.__unraisablehook__(lost)
+
+
 def run(*prefix: str) -> NoReturn:
     """Run the command line, after `prefix`, and end the process even if a driver's thread is stuck."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as nohup leaves it
         signal.signal(signal.SIGHUP, signal.default_int_handler)
+    sys.unraisablehook = _keep_interrupt
     # GNU Radio and the drivers write to both streams. Keep ways of our own, and standard output for results alone.
     sys.stderr = os.fdopen(os.dup(2), "w", 1, encoding=sys.stderr.encoding, errors="replace")
     sys.stdout = os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding, errors="replace")

@@ -4,13 +4,14 @@ import io
 import itertools
 import math
 import re
+import select
 import shutil
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from .recording import Capture, Recording, chosen_channel, log, read_interleaved
 from .text_samples import open_text
 from .wav_file import open_wav
 
+_WAIT_MS = 200
 _GQRX = re.compile(r"gqrx_\d{8}_\d{6}_(\d+)_(\d+)_fc\.raw", re.IGNORECASE)
 _TUNED = re.compile(r"(?:SDRSharp|baseband|HDSDR|SDRuno)(?:_.*?)?_(\d+(?:\.\d+)?)([kM]?)Hz(?![a-z])", re.IGNORECASE)
 _SIGNATURES = {
@@ -70,6 +72,17 @@ def spool(stream: IO[bytes]) -> IO[bytes]:
     return file
 
 
+class _Pipe(io.FileIO):
+    """Waits for data a moment at a time. A signal that came just before a plain read would wait as long as it does."""
+
+    def readinto(self, buffer: Any) -> int | None:
+        waiting = select.poll()
+        waiting.register(self, select.POLLIN)
+        while not waiting.poll(_WAIT_MS):
+            pass
+        return super().readinto(buffer)
+
+
 def open_recording(
     source: str, format: str | None = None, variable: str | None = None, channel: int | None = None
 ) -> Recording:
@@ -83,9 +96,9 @@ def open_recording(
             return sigmf_reader.open_pair(path, channel)
     name = "standard input" if source == "-" else source
     try:
-        stream: io.BufferedReader = io.BufferedReader(
-            io.FileIO(sys.stdin.fileno(), closefd=False) if source == "-" else io.FileIO(path)
-        )
+        is_file = source != "-" and path.is_file()
+        raw = _Pipe(sys.stdin.fileno(), closefd=False) if source == "-" else (io.FileIO if is_file else _Pipe)(path)
+        stream: io.BufferedReader = io.BufferedReader(raw)
     except OSError as error:
         raise InputError(f"cannot read {name}: {error.strerror}") from None
     if not stream.peek(1):
@@ -94,7 +107,7 @@ def open_recording(
         if kind in RAW:
             log.warning("%s is from a File Meta Sink: going by its headers, not by --format", name)
         kind = "file-meta"
-    size = path.stat().st_size if source != "-" and path.is_file() else None
+    size = path.stat().st_size if is_file else None
     recording = _open(stream, name, kind or _format_of(name, stream.peek(512)), size, variable, channel)
     if recording.channels == 1:
         chosen_channel(name, 1, channel)
