@@ -132,8 +132,9 @@ def track_frames(
     """
     channels, equalised, history = outputs
     layout, tracks = Layout(*tables), np.zeros(2, TRACK)
-    channel, symbol = make_arrays(layout.size, layout.spans[0])
-    grid, whole = 0, make_arrays(layout.size, layout.size)[1]
+    _, whole = make_arrays(layout.size, layout.size)  # retraining needs every bin, and tracking only its grid's
+    grid = 0
+    channel, symbol = make_arrays(layout.size, layout.spans[grid])
     for i in range(len(heads)):
         if formats[i].grid != grid:
             grid = formats[i].grid

@@ -97,7 +97,8 @@ def open_recording(
     name = "standard input" if source == "-" else source
     try:
         is_file = source != "-" and path.is_file()
-        raw = _Pipe(sys.stdin.fileno(), closefd=False) if source == "-" else (io.FileIO if is_file else _Pipe)(path)
+        opener = io.FileIO if is_file else _Pipe
+        raw = opener(sys.stdin.fileno(), closefd=False) if source == "-" else opener(path)
         stream: io.BufferedReader = io.BufferedReader(raw)
     except OSError as error:
         raise InputError(f"cannot read {name}: {error.strerror}") from None
