@@ -7,6 +7,17 @@ from harness import run
 from oracle import shift
 
 RATE = 64e6 / 7
+GUARDS = ["1/128", "1/32", "1/16", "19/256", "1/8", "19/128", "1/4"]
+# A pilot pattern that DVB-T2 allows with each guard; 0 where it does not allow the guard.
+PATTERNS = {
+    "1K": [0, 0, 4, 0, 2, 0, 1],
+    "2K": [0, 7, 5, 0, 3, 0, 1],
+    "4K": [0, 4, 4, 0, 2, 0, 1],
+    "8K": [7, 7, 8, 5, 2, 3, 1],
+    "16K": [7, 6, 2, 4, 3, 8, 1],
+    "32K": [7, 4, 4, 2, 2, 8, 0],
+}
+T2_MODES = [f"dvb-t2 {size} {guard}" for size, row in PATTERNS.items() for guard, used in zip(GUARDS, row) if used]
 
 
 def _dvb_t(size, guard):
@@ -21,10 +32,9 @@ def _dvb_t(size, guard):
 
 
 def _dvb_t2(size, guard):
-    points, symbols, pattern, fec_blocks = {
-        "32K": (32768, 59, dtv.PILOT_PP7, 90),
-        "8K": (8192, 100, dtv.PILOT_PP2, 30),
-    }[size]
+    points, column = 1024 * int(size[:-1]), GUARDS.index(guard)
+    pattern, symbols = getattr(dtv, f"PILOT_PP{PATTERNS[size][column]}"), 2 * int(0.05 * RATE / points) + 1
+    fec_blocks, (share, of) = symbols * points // 32_000, map(int, guard.split("/"))
     mode, interval, normal = (
         getattr(dtv, f"FFTSIZE_{size}"),
         getattr(dtv, f"GI_{guard.replace('/', '_')}"),
@@ -59,7 +69,7 @@ def _dvb_t2(size, guard):
         mapper,
         dtv.dvbt2_freqinterleaver_cc(normal, *frame),
         dtv.dvbt2_pilotgenerator_cc(normal, *frame, dtv.MISO_TX1, dtv.EQUALIZATION_OFF, dtv.BANDWIDTH_8_0_MHZ, points),
-        digital.ofdm_cyclic_prefixer(points, points + points // int(guard[2:]), 0, ""),
+        digital.ofdm_cyclic_prefixer(points, points + points * share // of, 0, ""),
         dtv.dvbt2_p1insertion_cc(normal, mode, interval, symbols, dtv.PREAMBLE_T2_SISO, dtv.SHOWLEVELS_OFF, 3.3),
     ]
 

@@ -1,5 +1,7 @@
 """What departs from the model gives the right value, a wider deviation or no number: never a confident wrong one."""
 
+import os
+
 import numpy as np
 import pytest
 import wifi_oracle as wifi
@@ -228,3 +230,17 @@ def test_no_mixture_gives_a_confident_wrong_reading(modulations, seed):
         assert abs(reading["sfo"] - SFO) < 6 * reading["sfo_std"], reading
         assert abs(reading["cfo"] - CFO) < 6 * reading["cfo_std"] + 1e-4, reading
     assert all(abs(frame["cfo"] - CFO) < 0.1 + 5 * frame["cfo_std"] for frame in result.frames)
+
+
+@pytest.mark.parametrize("frames", [16, 40])
+def test_nor_for_periodic_frames(frames):
+    """OFDMSYNC_DRAWS runs it wider."""
+    sent, scores = Transmission(SDR, frames, 40, np.random.default_rng(5)).receive(CFO, SFO)[0], []
+    for seed in range(1000, 1000 + int(os.environ.get("OFDMSYNC_DRAWS", 150))):
+        rng, samples = np.random.default_rng(seed), sent
+        for name in rng.choice(list(DISTURBANCES), rng.integers(1, 5), replace=False):
+            samples = DISTURBANCES[name](rng, samples)
+        result = ofdmsync.analyze(samples + noise(rng, len(samples), rng.integers(4, 41)), SDR, frame_period=1000)
+        scores += [abs(each["sfo"] - SFO) / each["sfo_std"] for each in result.readings[:1]]
+    shown(f"{len(scores)} answers from {frames} periodic frames: beyond 5 deviations", np.mean(np.greater(scores, 5)))
+    assert shown("beyond 3", np.mean(np.greater(scores, 3))) <= 0.02

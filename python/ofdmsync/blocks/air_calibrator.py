@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..dsp import checks
-from ..dsp.calibration.calibrator import Calibrator
-from ..dsp.receiver.records import Record
+from ..dsp.calibration.calibrator import LATELY, Calibrator
+from ..dsp.calibration.verdict import Reading
 from .base import StreamBlock, Tag, collect_once
 from .messages import RX_FREQ, RX_RATE, symbol, tag_number
 
@@ -50,7 +50,7 @@ class air_calibrator(StreamBlock):
     def set_center_freq(self, center_freq: float | None) -> None:
         self._retune(self._rate, checks.optional_positive("center_freq", center_freq))
 
-    def reading(self) -> Record | None:
+    def reading(self) -> Reading | None:
         """Return what `ofdmsync.calibrate` would for the samples so far, or None if there is no station."""
         with self._lock:
             return self._calibrator.reading()
@@ -82,14 +82,17 @@ class air_calibrator(StreamBlock):
         self._report(self._read)
 
     def _report(self, index: int) -> None:
-        reading = self._calibrator.reading() if self._calibrator.heard_at > self._reported else None
+        reading = self._calibrator.reading(LATELY) if self._calibrator.heard_at > self._reported else None
         if reading is None:
             return
         self._due, self._reported = self._calibrator.seconds + self._interval, self._calibrator.heard_at
         stations, fast = reading["stations"], reading["ppm_correction"] * 1e-6
         sfo, sfo_std = -fast / (1 + fast), reading["ppm_correction_std"] * 1e-6
-        record = stations[0] | reading | {"stations": len(stations), "start": index, "samp_rate": self._rate}
+        record = {**stations[0], **reading, **reading.get("settings", {}), "settings": None}
+        record |= {"stations": len(stations), "start": index, "samp_rate": self._rate}
         record |= {"sfo": sfo, "sfo_std": sfo_std, "sfo_ppm": sfo * 1e6, "sfo_ppm_std": sfo_std * 1e6}
-        if record["cfo_hz"] is None and self._frequency:  # a prefix does not tell it, but the same crystal drives both
+        if (
+            record["cfo_hz"] is None and self._frequency
+        ):  # a broadcast may not tell it, but the same crystal drives both
             record |= {"cfo_hz": sfo * self._frequency, "cfo_hz_std": sfo_std * self._frequency}
         self._publish("estimates", {key: value for key, value in record.items() if value is not None})

@@ -14,19 +14,21 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..dsp.names import SIGNALS
-from ..measure.text import Record, print_calibration, uncertain
+from ..measure.text import uncertain
 from . import options as shared
 from . import radio_options
 from .progress import progress_bar, reading_progress
 
 if TYPE_CHECKING:
     from ..dsp.calibration.calibrator import Calibrator
+    from ..dsp.calibration.verdict import Reading
     from ..flowgraphs.calibrator import Tap
     from ..io.radios.drivers import Radio
     from ..measure.calibration import Progress
 
 _RATE = 1.92e6  # LTE's own, which an RTL-SDR makes exactly
 _GOOD_PPM = 0.1
+_PLOT_STEP = 0.05  # seconds
 _GIVE_UP_SECONDS, _LONGEST_SECONDS = 5.0, 30.0  # with no station; with one that never gets that good
 _STARTING_SECONDS = 0.1  # in which a radio may still send what it had before
 _SCAN_GAIN = 0.6  # of the radio's range. An automatic gain would level the spectrum out
@@ -84,7 +86,7 @@ def _progress(options: argparse.Namespace, calibrator: Calibrator) -> Progress:
 
     first: list[float] = []
 
-    def show(seconds: float, reading: Record | None) -> None:
+    def show(seconds: float, reading: Reading | None) -> None:
         if options.json:
             print(json.dumps({"seconds": seconds, **(reading or {"stations": []})}), flush=True)
         elif reading:
@@ -95,12 +97,12 @@ def _progress(options: argparse.Namespace, calibrator: Calibrator) -> Progress:
         else:
             print(f"{seconds:7.1f} s  no station", flush=True)
 
-    return (
-        Progress(calibrator, options.interval, show) if options.watch else Progress(calibrator, 0.05, lambda *_: None)
-    )
+    if options.watch:
+        return Progress(calibrator, options.interval, show)
+    return Progress(calibrator, _PLOT_STEP if options.plot else float("inf"), lambda *_: None)
 
 
-def _from_file(options: argparse.Namespace) -> tuple[Record, Progress]:
+def _from_file(options: argparse.Namespace) -> tuple[Reading, Progress]:
     from ..measure.analysis import tapped
     from ..measure.calibration import calibrate_recording, open_calibrator
 
@@ -139,18 +141,18 @@ def _follow(options: argparse.Namespace, progress: Progress, tap: Tap) -> None:
         while calibrator.seconds < limit - 1e-6:
             progress.add(tap.read(min(0.05, limit - calibrator.seconds)))
             reading = None if options.watch else calibrator.reading()
-            if reading and calibrator.is_confirmed and reading["ppm_correction_std"] <= _GOOD_PPM:
+            if reading and calibrator.is_checked and reading["ppm_correction_std"] <= _GOOD_PPM:
                 return
             if not (options.watch or options.duration or reading) and calibrator.seconds > _GIVE_UP_SECONDS:
                 return
     calibrator.finish()
 
 
-def _from_radio(options: argparse.Namespace) -> tuple[Record, Progress]:
+def _from_radio(options: argparse.Namespace) -> tuple[Reading, Progress]:
     from ..dsp.calibration.calibrator import Calibrator
     from ..flowgraphs.calibrator import Tap
     from ..io.radios.drivers import check_radio, open_radio
-    from ..measure.calibration import NoStation
+    from ..measure.calibration import NoStation, check_limit
     from ..measure.scan import choose_bands
 
     tuning = radio_options.tuning_from(options, options.rate or _RATE)
@@ -173,6 +175,7 @@ def _from_radio(options: argparse.Namespace) -> tuple[Record, Progress]:
             _follow(options, progress, tap)
     if reading := progress.calibrator.reading():
         return reading, progress
+    check_limit(progress.calibrator)
     raise NoStation(
         f"no station was found in {progress.calibrator.seconds:.1f} s: check that --freq is the middle of an LTE, DAB "
         "or television channel, and the antenna and --gain; or leave out --freq to scan"
@@ -180,8 +183,11 @@ def _from_radio(options: argparse.Namespace) -> tuple[Record, Progress]:
 
 
 def run(options: argparse.Namespace) -> int:
+    from ..dsp.calibration.verdict import with_applied
     from ..io.files import check_image, save_figure
+    from ..io.radios.drivers import driver_of
     from ..measure.calibration import NoStation
+    from ..measure.calibration_text import calibration_lines
 
     if options.plot:
         check_image(options.plot, [Path(options.input)] if options.input else [])
@@ -194,9 +200,9 @@ def run(options: argparse.Namespace) -> int:
                 flush=True,
             )
         raise
-    if options.ppm:
-        result["ppm_total"] = options.ppm + result["ppm_correction"] * (1 + options.ppm * 1e-6)
+    result = with_applied(result, options.ppm)
     if options.plot:
         save_figure(progress.plot(result), options.plot)
-    print(json.dumps(result)) if options.json else print_calibration(result)
+    driver = driver_of(options.source) if options.source else None
+    print(json.dumps(result) if options.json else "\n".join(calibration_lines(result, driver)))
     return 0

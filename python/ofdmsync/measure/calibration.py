@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..dsp import checks
-from ..dsp.calibration.calibrator import LEAST_SECONDS, Calibrator
+from ..dsp.calibration.calibrator import LATELY, LEAST_SECONDS, MAX_PPM, Calibrator
+from ..dsp.calibration.verdict import Reading, with_applied
 from ..dsp.signals import dab, lte
 from ..io.errors import InputError
 from ..io.recordings.recording import Recording
@@ -15,7 +16,9 @@ from .request import Source
 from .text import uncertain
 
 _HEAD_SECONDS = 0.25  # on which mistakes are tried
+_QUICK_REACH = 420e3  # Hz
 _MOST_POINTS = 4000
+_SILENT_SECONDS = 0.5
 
 
 class Calibration(dict):
@@ -31,7 +34,7 @@ class Progress:
     """Feeds a calibrator, and takes a reading every `interval` seconds. It is None while no station is heard."""
 
     def __init__(
-        self, calibrator: Calibrator, interval: float, on_reading: Callable[[float, dict | None], None]
+        self, calibrator: Calibrator, interval: float, on_reading: Callable[[float, Reading | None], None]
     ) -> None:
         self.calibrator, self._interval, self._on_reading = calibrator, interval, on_reading
         self._due = calibrator.seconds + interval
@@ -44,7 +47,8 @@ class Progress:
         if calibrator.seconds < self._due:
             return
         self._due = max(self._due + self._interval, calibrator.seconds)
-        reading = calibrator.reading() if calibrator.seconds - calibrator.heard_at < max(self._interval, 0.5) else None
+        is_heard = calibrator.seconds - calibrator.heard_at < max(self._interval, _SILENT_SECONDS)
+        reading = calibrator.reading(LATELY) if is_heard else None
         self._on_reading(calibrator.seconds, reading)
         self._count += 1
         if self._count % self._stride == 0:
@@ -53,7 +57,7 @@ class Progress:
         if len(self._points) > _MOST_POINTS:
             self._points, self._stride = self._points[::2], 2 * self._stride
 
-    def plot(self, result: dict[str, Any]) -> Any:
+    def plot(self, result: Reading) -> Any:
         """Return a matplotlib figure of the correction over time."""
         from matplotlib.figure import Figure
 
@@ -80,8 +84,8 @@ class Progress:
         return figure
 
 
-def _quick_reading(samples: np.ndarray, rate: float, frequency: float | None) -> dict[str, Any] | None:
-    calibrator = Calibrator(rate, frequency)
+def _quick_reading(samples: np.ndarray, rate: float, frequency: float | None) -> Reading | None:
+    calibrator = Calibrator(rate, frequency, near=_QUICK_REACH)
     calibrator.process(samples[: round(_HEAD_SECONDS * rate)], final=True)
     return calibrator.reading()
 
@@ -113,7 +117,7 @@ def open_calibrator(recording: Recording, ppm: float, signal: str, durations: An
 
 def calibrate_recording(
     recording: Recording, pieces: Iterable[np.ndarray], calibrator: Calibrator, add: Callable[[np.ndarray], None]
-) -> Calibration:
+) -> Reading:
     """Hand all pieces to `add`, which feeds the calibrator. Raise NoStation, with the likely cause, if it is so."""
     head: list[np.ndarray] = []
     for piece in pieces:
@@ -123,7 +127,8 @@ def calibrate_recording(
     samples, rate = np.concatenate(head), recording.samp_rate or 0.0
     check_found(samples, recording)
     if reading := calibrator.reading():
-        return Calibration(reading)
+        return reading
+    check_limit(calibrator)
     if calibrator.seconds < LEAST_SECONDS:
         cause = f"it lasts {calibrator.seconds * 1e3:.3g} ms, and at least {LEAST_SECONDS * 1e3:g} are needed"
     else:
@@ -137,13 +142,22 @@ def calibrate_recording(
         found = (text for each, at, text in mistakes if _quick_reading(each, at, None))
         cause = next(
             found,
-            "check --rate and --format, and that the radio was on the middle of an LTE, DAB or television channel",
+            "check --rate and --format, that the radio was on an LTE, DAB or television channel, "
+            f"and that its crystal is within the limit of ±{MAX_PPM} ppm",
         )
     raise NoStation(f"no station was found in {recording.name}: {cause}")
 
 
 class NoStation(InputError):
     pass
+
+
+def check_limit(calibrator: Calibrator) -> None:
+    if ppm := calibrator.refused_ppm():
+        raise NoStation(
+            f"a station's clock is {ppm:+.0f} ppm from ours, beyond the limit of ±{MAX_PPM} ppm for a crystal: "
+            "check that --rate is the rate that the radio really had"
+        )
 
 
 def calibrate(
@@ -171,4 +185,4 @@ def calibrate(
     recording = Source(samples_or_path, samp_rate, center_freq, **reading).open()
     calibrator = open_calibrator(recording, ppm, signal, durations)
     pieces = (piece.conj() if swap_iq else piece for piece in recording.pieces())
-    return calibrate_recording(recording, pieces, calibrator, calibrator.process)
+    return Calibration(with_applied(calibrate_recording(recording, pieces, calibrator, calibrator.process), ppm))

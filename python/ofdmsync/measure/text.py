@@ -68,27 +68,3 @@ def print_readings(readings: list[Record], spacing: float | None) -> None:
             print(f"  The frames' timing jumped {reading['timing_jumps']} times, as it does when samples are lost")
         if "cfo_ppm" in reading:
             print(f"  CFO / frequency  {reading['cfo_ppm']:+.2f} ppm, which equals the SFO if one crystal drives both")
-
-
-def print_calibration(result: Record) -> None:
-    where = f" on {result['frequency'] / 1e6:.7g} MHz" if "frequency" in result else ""
-    for each in result["stations"]:
-        name = each["signal"].upper() + ("" if each["station"] is None else f" cell {each['station']}")
-        cfo = "" if each["cfo_hz"] is None else f"CFO {uncertain(each['cfo_hz'], each['cfo_hz_std'])} Hz, "
-        sfo = uncertain(each["sfo_ppm"], each["sfo_ppm_std"])
-        print(f"{name} ({each['mode']}){where}: {cfo}SFO {sfo} ppm, SNR {each['snr_db']:.1f} dB")
-    if "carrier_offset_hz" in result:
-        print(
-            f"The carrier is {result['carrier_offset_hz'] / 1e3:+.1f} kHz from where this crystal puts it: "
-            "a converter, or a wrong frequency. So the SFO alone counts."
-        )
-    basis = "the SFO" if result["basis"] == "sfo" else "CFO and SFO, which agree"
-    value, total = (
-        uncertain(result["ppm_correction"], result["ppm_correction_std"]),
-        result["ppm_total" if "ppm_total" in result else "ppm_correction"],
-    )
-    left = f" left, {total:+.2f} in all" if "ppm_total" in result else ""
-    print(f"\nCorrection {value} ppm{left}, from {basis}. ± is one standard deviation.")
-    print(f"  rtl_sdr  -p {round(total)}")
-    print(f"  gqrx     Input controls, Freq. correction: {round(total)} ppm")
-    print(f"  GRC      the source's Frequency Correction (ppm): {round(total)}, or {total:.2f} if it is no RTL-SDR")

@@ -110,7 +110,7 @@ def test_a_slice_of_gnu_radios_television(rng, name, ppm):
     result = ofdmsync.calibrate(samples + noise(rng, len(samples), 10), 2e6, 600e6)
     (station,) = result.stations
     signal, size, guard = name.split()
-    assert (station["signal"], station["mode"], station["cfo_hz"]) == (signal, f"8 MHz, {size}, guard {guard}", None)
+    assert (station["signal"], station["mode"]) == (signal, f"8 MHz, {size}, guard {guard}")
     shown(f"{name}: error, ppm", check(result, ppm, 0.5))
 
 

@@ -5,7 +5,7 @@
 //   timed=1     have a hardware clock, which stands at 100 s at the first sample.
 //
 //   kind=NAME   round rates as an n210, a hackrf or an rtlsdr does. By default it divides 128 MHz by a whole number.
-//   log=PATH    where to write the rate and the bandwidth that were set.
+//   log=PATH    where to write the rate, the bandwidth and the frequency that were set.
 
 #include <SoapySDR/Device.hpp>
 #include <SoapySDR/Errors.hpp>
@@ -35,7 +35,7 @@ class TestDevice : public Device {
     bool is(const std::string& kind) const { return args.count("kind") && args.at("kind") == kind; }
     void log() const {
         if (FILE* out = args.count("log") ? std::fopen(args.at("log").c_str(), "w") : nullptr) {
-            std::fprintf(out, "%.6f %.0f\n", rate, bandwidth);
+            std::fprintf(out, "%.6f %.0f %.1f\n", rate, bandwidth, frequency);
             std::fclose(out);
         }
     }
@@ -56,6 +56,7 @@ public:
     }
     void setFrequency(int, size_t, const std::string& part, double value, const Kwargs&) override {
         if (part == "RF") frequency = std::clamp(value, 24e6, 6e9);
+        log();
     }
     double getFrequency(int, size_t, const std::string& part) const override { return part == "RF" ? frequency : 0; }
 

@@ -191,7 +191,7 @@ RADIOS = {"n210": ("uhd", 100e6 / 97), "hackrf": ("soapy", 2e6), "rtlsdr": ("soa
 def test_any_two_radios_agree(isolated, soapy_module, device, cli, tmp_path, rng, sender):
     sink = f"{RADIOS[sender][0]}:driver=ofdmtest,kind={sender},file={tmp_path / 'sent.cf32'},log={tmp_path / 'set'}"
     succeed(*isolated, *PROGRAM, "transmit", "--sink", sink, *TUNING, "--duration", 0.32, env=soapy_module)
-    sent_rate, bandwidth = map(float, (tmp_path / "set").read_text().split())
+    sent_rate, bandwidth, _ = map(float, (tmp_path / "set").read_text().split())
     assert sender != "hackrf" or bandwidth == 2.5e6
     for kind, (driver, rate) in RADIOS.items():
         samples = sinc_resample(

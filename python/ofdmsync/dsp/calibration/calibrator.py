@@ -10,17 +10,19 @@ from ..clock.motion import Motion
 from ..names import SIGNALS
 from ..sample_buffer import NO_SAMPLES, SampleBuffer
 from ..signals import broadcast
+from .baseband import Baseband, Guess
 from .lte_search import best_lines
 from .reference import Reference
 from .station import Station
-from .verdict import verdict
-from .watchers import DabWatcher, LteWatcher, PrefixWatcher, Watcher
+from .verdict import Reading, verdict
+from .watchers import DabWatcher, LteWatcher, PrefixWatcher, Tuned, Watcher
 from .windows import spectra_at
 
 LEAST_SECONDS = 0.04
+MAX_PPM = 1000
+LATELY, _SETTLED_SECONDS = 1.2, 5.0  # seconds over which a running reading and a final one average a drift
 _LEAST_RATE, _MOST_RATE = 0.9e6, 400e6  # for LTE and DAB; for anything
 _SLICE_SECONDS = 0.02
-_WORST_CRYSTAL, _LEAST_REACH = 160e-6, 200e3  # a converter or a wrong channel can move a carrier further than a crystal
 _SILENT_SECONDS = 1.0
 
 
@@ -57,10 +59,9 @@ class Calibrator:
             raise ValueError(
                 f"{signal} needs a samp_rate of at least {_LEAST_RATE / 1e6:g} MS/s, not {samp_rate / 1e6:g}"
             )
-        reach = near or max(_LEAST_REACH, (self._frequency or np.inf) * _WORST_CRYSTAL + 15e3)
         kinds = {"lte": LteWatcher, "dab": DabWatcher} if durations is None and samp_rate >= _LEAST_RATE else {}
         self._watchers: list[Watcher] = [
-            kind(samp_rate, reach) for name, kind in kinds.items() if signal in ("auto", name)
+            kind(samp_rate, Tuned(self._frequency, near)) for name, kind in kinds.items() if signal in ("auto", name)
         ]
         self._watchers += [PrefixWatcher(samp_rate, modes)] if modes else []
         self._rotator = Rotator(-offset / samp_rate) if offset else None
@@ -75,7 +76,7 @@ class Calibrator:
         best_lines(
             np.zeros((1, 1), np.complex64), np.zeros((1, 1), np.int64), np.zeros(1, np.float32), np.zeros(1, np.int32)
         )
-        LteWatcher(2e6, 0.0).process(Rotator().process(np.zeros(64, np.complex64)))
+        Baseband(2e6, 1e6, Guess(cfo=1.0), 0).append(np.zeros(64, np.complex64))
 
     @property
     def seconds(self) -> float:
@@ -121,13 +122,29 @@ class Calibrator:
         return max((each.heard_at for each in self._stations()), default=-np.inf)
 
     @property
-    def is_confirmed(self) -> bool:
-        """Whether enough arrivals agree that a loss of samples cannot have passed for an SFO."""
-        return any(each.arrivals.is_confirmed for each in self._stations())
+    def is_checked(self) -> bool:
+        """Whether enough evidence agrees that a loss of samples cannot have passed for an SFO."""
+        return any(each.measure(LATELY).is_checked for each in self._stations())
 
-    def reading(self) -> dict[str, Any] | None:
-        """Return the correction, its deviation and basis, and the stations, strongest first. None if there are none."""
-        stations = sorted((each.record() for each in self._stations()), key=lambda each: -each["snr_db"])
-        if not stations:
-            return None
-        return verdict(stations, self._frequency, self._near is not None) | {"stations": stations}
+    def _reading(self, seconds: float) -> Reading | None:
+        found = [each.measure(seconds) for each in self._stations()]
+        found = sorted((each for each in found if np.isfinite(each.sfo.variance)), key=lambda each: -each.snr)
+        return verdict(found, self._frequency, self._near is not None) if found else None
+
+    def reading(self, seconds: float = _SETTLED_SECONDS) -> Reading | None:
+        """Return the correction, its deviation and basis, and the stations, strongest first.
+
+        It is None with no station, and for a crystal beyond the limit. While the crystal drifts, it holds for about the
+        last `seconds`.
+        """
+        reading = self._reading(seconds)
+        return None if reading is None or _is_beyond_limit(reading) else reading
+
+    def refused_ppm(self) -> float | None:
+        """Return the error that the stations show, if it is too large to be a crystal's."""
+        reading = self._reading(_SETTLED_SECONDS)
+        return reading["ppm_correction"] if reading and _is_beyond_limit(reading) else None
+
+
+def _is_beyond_limit(reading: Reading) -> bool:
+    return abs(reading["ppm_correction"]) > MAX_PPM + 3 * reading["ppm_correction_std"] + 1

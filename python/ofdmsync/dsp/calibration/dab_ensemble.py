@@ -1,20 +1,39 @@
 """Find and follow a DAB ensemble: its phase reference symbols give the SFO, and its prefixes the CFO."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.fft
 import scipy.ndimage
 
+from ..clock.witnesses import UNKNOWN, Estimate
 from ..sample_buffer import SampleBuffer
 from ..signals import dab
+from .baseband import Baseband
+from .ladder import Ladder
 from .reference import Reference, without_spurs
-from .station import MAX_SFO, Follower, Station
+from .station import Follower, Identity, Station
 from .windows import spectra_at
 
 STRETCH = dab.FRAME + 8 * dab.SYMBOL
 _SPACING = dab.RATE / dab.FFT_LEN
 _LEAST_STRENGTH = 40.0  # over chance's, in a million tries
+_CLEAR_WIN = 2.0  # times the strongest path that any other choice of carriers shows
+_REST_SFO = 300e-6  # that a baseband may leave
+_OFF_CENTRE = dab.PREFIX // 4  # samples by which a window may miss before it is taken again
 _PREFIXES = 24  # of a frame that give its CFO
 _SENT = dab.phase_reference()
+
+
+class Sighting(NamedTuple):
+    strength: float
+    place: float  # of the phase reference symbol's window
+    cfo: float  # Hz
+    is_swapped: bool  # I and Q
+
+
+def _sent(is_swapped: bool) -> np.ndarray:
+    return _SENT[::-1].conj() if is_swapped else _SENT
 
 
 def _in_bins(values: np.ndarray) -> np.ndarray:
@@ -43,23 +62,29 @@ def _prefix_cfo(stream: SampleBuffer, place: float, rough: float, count: int) ->
     return rough + np.angle(total * np.exp(-1j * rough / per_radian)) * per_radian, variance * per_radian**2 + 0.01
 
 
-def _sfo_within_frame(stream: SampleBuffer, places: np.ndarray, cfo: float) -> tuple[float, float]:
-    """Return η and its variance from neighbouring symbols. The fourth power takes their data off, unread."""
+def _sfo_within_frame(stream: SampleBuffer, places: np.ndarray, cfo: float) -> Estimate:
+    """Return η from neighbouring symbols. The fourth power takes their data off, unread."""
     spectra = spectra_at(stream, places, dab.FFT_LEN, cfo / dab.RATE, places[0])[:, dab.CARRIERS]
     turns = spectra[1:] * spectra[:-1].conj()
     fourths = np.sum(np.abs(turns) * np.exp(4j * np.angle(turns)), axis=0).astype(complex)
-    match = Reference(dab.CARRIERS, dab.FFT_LEN, np.ones(len(fourths))).match(fourths, 4 * dab.SYMBOL * MAX_SFO)
+    match = Reference(dab.CARRIERS, dab.FFT_LEN, np.ones(len(fourths))).match(fourths, 4 * dab.SYMBOL * _REST_SFO)
     if not match.strength > _LEAST_STRENGTH:
-        return 0.0, np.inf
-    return -match.delay / (4 * dab.SYMBOL), match.variance / (4 * dab.SYMBOL) ** 2 + 0.3e-6**2
+        return UNKNOWN
+    return Estimate(-match.delay / (4 * dab.SYMBOL), match.variance / (4 * dab.SYMBOL) ** 2 + 0.3e-6**2)
 
 
 def _whole(stream: SampleBuffer, places: np.ndarray) -> np.ndarray:
     return places[(places > stream.first) & (places + dab.FFT_LEN < stream.end)]
 
 
-def glimpse(stream: SampleBuffer) -> Station | None:
+def new_station(baseband: Baseband, sfo: Estimate) -> Station:
+    ladder = Ladder(dab.MODE, dab.RATE, dab.FRAME // 8, sfo)
+    return Station(Identity("dab", None, "mode I"), baseband, dab.FRAME, ladder)
+
+
+def glimpse(baseband: Baseband, sfo: Estimate) -> Station | None:
     """Return an ensemble's SFO alone, from a stretch too short to hold a phase reference symbol."""
+    stream = baseband.stream
     count = (stream.end - stream.first - dab.FFT_LEN) // dab.SYMBOL
     if count < 8:
         return None
@@ -70,52 +95,83 @@ def glimpse(stream: SampleBuffer) -> Station | None:
     )
     middle = int(np.abs(sums).argmax())
     places, cfo = stream.first + middle + dab.SYMBOL * np.arange(count), np.angle(sums[middle]) / (2 * np.pi) * _SPACING
-    station, repeats = Station("dab", None, "mode I", dab.RATE, dab.FRAME), min(abs(sums[middle]) / x.var(), 0.999)
+    station, repeats = new_station(baseband, sfo), min(abs(sums[middle]) / x.var(), 0.999)
     station.rough_sfo = _sfo_within_frame(stream, _whole(stream, places), cfo)
     station.add_arrival(stream.end, 1.0, repeats / (1 - repeats))
-    return station if np.isfinite(station.rough_sfo[1]) and repeats > 0.4 else None
+    return station if np.isfinite(station.rough_sfo.variance) and repeats > 0.4 else None
 
 
-def find_ensemble(stream: SampleBuffer, first: int, end: int, low: float, high: float) -> tuple[float, float] | None:
-    """Return the window of a phase reference symbol and the CFO, from `low` to `high` Hz, or None.
+def _sightings(stream: SampleBuffer, places: np.ndarray) -> list[Sighting]:
+    """Return the likeliest timings and CFOs, in half subcarriers all round the band, with I and Q either way.
 
     Neighbouring carriers are compared, because they meet nearly the same channel whatever the timing.
+    """
+    found = []
+    for half in (0.0, 0.5):
+        spectra = without_spurs(spectra_at(stream, places, dab.FFT_LEN, half / dab.FFT_LEN, places[0]))
+        pairs = (spectra * np.roll(spectra, 1, axis=1).conj()).astype(np.complex64)
+        heard, energies = scipy.fft.fft(pairs - pairs.mean(axis=1, keepdims=True)), np.sum(np.abs(pairs) ** 2, axis=1)
+        for is_swapped in (False, True):
+            sent = _in_bins(_sent(is_swapped))
+            sums = scipy.fft.ifft(heard * scipy.fft.fft(sent * np.roll(sent, 1).conj()).conj(), overwrite_x=True)
+            strengths = np.abs(sums) ** 2 / (energies[:, None] + 1e-30)
+            best, rows, cfos = (
+                strengths.max(axis=0),
+                strengths.argmax(axis=0),
+                np.fft.fftfreq(dab.FFT_LEN, 1.0) * dab.RATE,
+            )
+            found += [
+                Sighting(best[at], places[rows[at]], cfos[at] + half * _SPACING, is_swapped)
+                for at in np.argsort(-best)[:6]
+            ]
+    return found
+
+
+def _delay_powers(stream: SampleBuffer, seen: Sighting) -> np.ndarray:
+    """Return the power at each delay of the channel, over the mean of all, if that sighting is right."""
+    spectrum = spectra_at(stream, np.array([seen.place]), dab.FFT_LEN, seen.cfo / dab.RATE, seen.place)[0, dab.CARRIERS]
+    powers = np.abs(scipy.fft.ifft(_in_bins(without_spurs(spectrum) * _sent(seen.is_swapped).conj()))) ** 2
+    return powers / (powers.mean() + 1e-30)
+
+
+def find_ensemble(stream: SampleBuffer, first: int, end: int) -> Sighting | None:
+    """Return a phase reference symbol between two samples, once its carriers are proven.
+
+    From one carrier to the next, the symbol resembles itself 64 carriers on, and mirrored. Only on the right carriers
+    do all of them add up to a few sharp paths.
     """
     places = np.arange(first, end - dab.FFT_LEN, dab.PREFIX, dtype=float)
     if not len(places):
         return None
-    sent = _in_bins(_SENT)
-    pattern = scipy.fft.fft(sent * np.roll(sent, 1).conj()).conj()
-    shifts, found = np.arange(round(low / _SPACING), round(high / _SPACING) + 1), []
-    for half in (0.0, 0.5):
-        spectra = without_spurs(spectra_at(stream, places, dab.FFT_LEN, half / dab.FFT_LEN, first)).astype(np.complex64)
-        pairs = spectra * np.roll(spectra, 1, axis=1).conj()
-        sums = scipy.fft.ifft(scipy.fft.fft(pairs - pairs.mean(axis=1, keepdims=True)) * pattern)[:, shifts]
-        strengths = np.abs(sums) ** 2 / (np.sum(np.abs(pairs) ** 2, axis=1, keepdims=True) + 1e-30)
-        row, column = np.unravel_index(strengths.argmax(), strengths.shape)
-        found.append((strengths[row, column], places[row], float(shifts[column] + half) * _SPACING))
-    strength, place, cfo = max(found)
-    if not strength > _LEAST_STRENGTH:
+    tried = [(_delay_powers(stream, each), each) for each in _sightings(stream, places)]
+    (powers, best), *others = sorted(tried, key=lambda each: -each[0].max())
+    rival = next(p for p, each in others if each.is_swapped != best.is_swapped or abs(each.cfo - best.cfo) > _SPACING)
+    if not (best.strength > _LEAST_STRENGTH and powers.max() > max(_LEAST_STRENGTH, _CLEAR_WIN * rival.max())):
         return None
     # Put the middle of the paths' power in the middle of the prefix.
-    powers = np.abs(np.fft.ifft(_in_bins(_channel(stream, place, cfo)))) ** 2
-    if not powers.max() > _LEAST_STRENGTH * powers.mean():
-        return None
     paths = np.sum(
         np.where(powers > powers.max() / 10, powers, 0) * np.exp(2j * np.pi * np.arange(dab.FFT_LEN) / dab.FFT_LEN)
     )
-    return place + np.angle(paths) / (2 * np.pi) * dab.FFT_LEN - dab.PREFIX / 2, cfo
+    return best._replace(place=best.place + np.angle(paths) / (2 * np.pi) * dab.FFT_LEN - dab.PREFIX / 2)
 
 
 class EnsembleFollower(Follower):
-    behind, ahead = dab.PREFIX // 2 + 1, 5 * dab.SYMBOL
+    behind, ahead, most_misses = dab.PREFIX // 2 + 1, 5 * dab.SYMBOL, 1
 
-    def __init__(self, station: Station, stream: SampleBuffer, place: float, cfo: float) -> None:
-        super().__init__(station, place)
-        self._cfo = cfo
+    def __init__(self, station: Station, seen: Sighting) -> None:
+        super().__init__(station, seen.place)
+        self._cfo = seen.cfo
         self._reference: Reference | None = None
 
+    def _recentre(self, stream: SampleBuffer, reference: Reference) -> None:
+        """Move the window after the symbol, if lost samples have brought that forward."""
+        match = reference.match(_channel(stream, self.place, self._cfo), dab.FFT_LEN / 2)
+        if match.strength > _LEAST_STRENGTH and abs(match.delay) > _OFF_CENTRE:
+            self.place = max(self.place + match.delay, stream.first + self.behind)
+
     def _step(self, stream: SampleBuffer) -> bool:
+        if self._reference:
+            self._recentre(stream, self._reference)
         station, count = self.station, min(_PREFIXES, int(stream.end - self.place) // dab.SYMBOL - 1)
         cfo, variance = _prefix_cfo(stream, self.place, self._cfo, count)
         channel = _channel(stream, self.place, cfo).astype(complex)
@@ -128,12 +184,12 @@ class EnsembleFollower(Follower):
             powers = np.abs(np.fft.fft(channel)) ** 2  # few delays hold paths
             delay, delay_var, snr = 0.0, 1e-3, powers.mean() / (np.median(powers) / np.log(2) + 1e-30) - 1
         else:
-            match = self._reference.match(channel, dab.FRAME * MAX_SFO)
+            match = self._reference.match(channel, _OFF_CENTRE)
             if not match.strength > _LEAST_STRENGTH:
                 return False
             delay, delay_var, snr = match.delay, match.variance, match.strength / len(channel)
             station.add_channel(match, self._reference, dab.CARRIERS, dab.FFT_LEN)
         self.place, self._cfo = self.place + delay, cfo
         station.add_arrival(self.place, delay_var, snr)
-        station.cfo.add(self.place / dab.RATE, cfo, variance)
+        station.add_cfo(cfo, variance)
         return True

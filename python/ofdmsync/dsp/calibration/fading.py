@@ -1,46 +1,55 @@
-"""Fading moves a station's arrivals to and fro.
+"""How far a changing channel may have moved a station's timing, from the changing shape of its spectrum.
 
-The arrival filter takes the quick moves for lost samples, and the slow ones between them for the clock.
+Two paths τ apart put a peak r(τ) = g1·g2*/(|g1|² + |g2|²) into the signal's autocorrelation. When that changes by Δr,
+the middle of their power moves by about τ·|Δr|. A slow fade moves it steadily, just as a clock would, so nothing in the
+timing itself can show this.
 """
 
+from collections import deque
+from typing import NamedTuple
+
 import numpy as np
+import scipy.fft
 
-_LARGEST_MOVE = 4e-6  # seconds in one step; more is a loss of samples
-_WARM_UP_SHOWS = 0.5  # seconds over which a crystal's own drift bends the arrivals
-_LONGEST_STEP = 6  # periods
-
-
-def _fit(steps: np.ndarray, errors: np.ndarray, degree: int) -> tuple[float, np.ndarray]:
-    """Join steps into a path. Return the highest coefficient of a polynomial through it, and what that leaves."""
-    times, delays = (np.cumsum(np.r_[0, each]) for each in (steps, errors))
-    coefficients = np.polyfit(times, delays, degree)
-    return coefficients[0], delays - np.polyval(coefficients, times)
+_MEMORY = 1024  # blocks
+_PARTS = 6
+_SIGNIFICANT = 4.0  # times the variance that noise gives a lag; chance reaches it once in 60,000 lags
+_BLURRED = 2.0  # samples within which two paths look like one that moves
+_SAFETY = 6.0  # the middle may move from one end of its range to the other
 
 
-def wander(places: np.ndarray, variances: np.ndarray, period: float, rate: float) -> tuple[float, float] | None:
-    """If arrivals wander far more than noise allows, return how much later than `period` they come, and its variance.
+class Movement(NamedTuple):
+    """Variances in samples²."""
 
-    Both are ratios, from a plain line through the arrivals.
-    """
-    if len(places) < 4:
-        return None
-    steps, noise = np.diff(places), variances[1:] + variances[:-1]
-    errors = steps - np.rint(steps / period) * period
-    rest = errors - np.median(errors / steps) * steps
-    kept = (np.abs(rest) < np.maximum(_LARGEST_MOVE * rate, 6 * np.sqrt(noise))) & (steps < _LONGEST_STEP * period)
-    # Lost samples make an arrival early by a sample or more, in two steps if they fall among its symbols.
-    pairs = np.convolve(np.minimum(rest, 0), [1, 1])
-    is_plain = kept & (np.minimum(pairs[1:], pairs[:-1]) > -0.75)
-    # One other step among many is a path that came or went.
-    is_plain[np.abs(rest * is_plain).argmax()] &= len(steps) < 12
-    count = int(is_plain.sum())
-    if count < 3:
-        return None
-    is_long = steps[is_plain].sum() > _WARM_UP_SHOWS * rate and count > 6
-    if np.mean(_fit(steps[is_plain], errors[is_plain], 1 + is_long)[1] ** 2) < (3 + 20 / count) * np.median(variances):
-        return None
-    slope, left = _fit(steps[kept], errors[kept], 1)
-    # Neighbours that err alike count as one. A random walk's line errs as if there were 0.6 of them in all.
-    alike = max(0.0, left[1:] @ left[:-1] / (left @ left))
-    independent = max(0.6, count * (1 - alike) / (1 + alike) - 4)
-    return slope, 12 * (left @ left) / (count - 1) / independent / steps[kept].sum() ** 2
+    of_power: float  # which moves a prefix's place
+    of_paths: float  # what is left for a measure that tells paths apart
+
+
+class Fading:
+    """`longest` is the longest echo that matters, in samples."""
+
+    def __init__(self, longest: float) -> None:
+        self._lags = np.arange(1, min(max(round(longest), 16), 1024))
+        self._size = 2 << len(self._lags).bit_length()
+        self._blocks: deque[np.ndarray] = deque(maxlen=_MEMORY)
+        self._length = 0
+
+    def add(self, samples: np.ndarray) -> None:
+        rows = samples[: len(samples) // self._size * self._size].reshape(-1, self._size)
+        correlation = scipy.fft.ifft(np.sum(np.abs(scipy.fft.fft(rows)) ** 2, axis=0))
+        if 0 < correlation[0].real < np.inf:
+            self._blocks.append(correlation[: len(self._lags) + 1] / correlation[0].real)
+            self._length = rows.size
+
+    def movement(self, count: int) -> Movement:
+        """Return it for the last `count` blocks."""
+        if min(len(self._blocks), count) < _PARTS:
+            return Movement(0.0, 0.0)
+        blocks = np.array(self._blocks)[-count:]
+        blocks = blocks[len(blocks) % _PARTS :]
+        # Bartlett: N samples give each lag a variance of Σ|r|²/N, summed over the lags on both sides.
+        noise = (2 * np.mean(np.sum(np.abs(blocks) ** 2, axis=1)) - 1) / (self._length * len(blocks) / _PARTS)
+        changes = blocks.reshape(_PARTS, len(blocks) // _PARTS, -1).mean(axis=1).var(axis=0, ddof=1)[1:]
+        changes = np.where(changes > _SIGNIFICANT * noise, changes - noise, 0)
+        resolved = np.minimum(self._lags, _BLURRED**2 / self._lags)
+        return Movement(_SAFETY * float(changes @ self._lags**2), _SAFETY * float(changes @ resolved**2))

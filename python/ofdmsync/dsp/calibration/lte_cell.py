@@ -3,16 +3,26 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy.fft
 
+from ..channel.resampler import Rotator
+from ..clock.witnesses import Estimate
 from ..sample_buffer import SampleBuffer
 from ..signals import lte
+from .baseband import Baseband
 from .reference import Reference, without_spurs
-from .station import Follower, Station
+from .station import Follower, Identity, Station
 from .windows import spectra_at
 
 BACKOFF = 3  # samples by which windows begin inside the prefix
 _REACH = 16  # samples; the reference carriers lie 3 apart, so delays repeat every 43
 _LEAST_STRENGTH = 9.0
+_FRAME = 2 * lte.HALF_FRAME
+# A loss of 43 or 85 samples looks like none, but it leaves at most 0.73 of the gain. Then the timing is sought anew.
+_USUAL_GAINS, _USUAL_DELAY = (0.8, 1.3), 2.0
+_NEAR = 8  # samples within which a new timing is the old one
+_SURE_TIMING, _BETTER_TIMING = 22.0, 1.3  # a new timing's power over the mean of all, and over the old one's
+_STEADY_DELAY = 0.5  # samples; more is a loss, across which the carrier's phase jumps
 _SHORT_STEPS = 24  # these confirm a cell soon; then a step takes a whole frame, at half the cost
 
 
@@ -37,11 +47,22 @@ def reference_channels(stream: SampleBuffer, cell: Cell, slots: np.ndarray, orig
     return heard * sent[:, None].conj()
 
 
-def new_station(cell: Cell, searched: int) -> Station:
+def new_station(cell: Cell, baseband: Baseband, searched: int) -> Station:
     mode = cell.layout.duplex + ", extended prefix" * cell.layout.extended
-    station = Station("lte", cell.number, mode, lte.RATE, lte.HALF_FRAME)
-    station.rough_sfo = cell.sfo, (2 / searched) ** 2
+    station = Station(Identity("lte", cell.number, mode), baseband, lte.HALF_FRAME)
+    station.rough_sfo = Estimate(cell.sfo, (2 / searched) ** 2)
     return station
+
+
+def _frame_filter(cell: Cell) -> np.ndarray:
+    """Return the spectrum of a filter that matches one frame of the cell's reference signals, on its strongest port."""
+    slots = (10 * np.arange(2)[:, None] + cell.layout.downlink_slots).ravel()
+    grid, frame = np.zeros((len(slots), 2, lte.FFT_LEN), complex), np.zeros(_FRAME, np.complex64)
+    sent = lte.references(cell.number, cell.layout.extended)[slots]
+    grid[:, [[0], [1]], lte.reference_carriers(cell.number)[cell.ports[0]]] = sent
+    places = np.rint((lte.SLOT * slots[:, None] + cell.layout.references) / (1 + cell.sfo)).astype(int)
+    frame[places[..., None] + np.arange(lte.FFT_LEN)] = np.fft.ifft(grid)
+    return scipy.fft.fft(frame).conj()
 
 
 class CellFollower(Follower):
@@ -58,6 +79,7 @@ class CellFollower(Follower):
         self._order = np.argsort(carriers) + carriers.shape[1] * np.arange(len(carriers))[:, None]
         self._carriers = np.sort(carriers[0])
         self._reference: Reference | None = None
+        self._filter = _frame_filter(cell)
         self._last: tuple[float, float, float] | None = None  # a match's place, phase and variance
 
     def _take(self, halves: int) -> None:
@@ -73,6 +95,22 @@ class CellFollower(Follower):
             self._later = lte.HALF_FRAME / 2 / (1 + self.sfo)
         return halves * lte.HALF_FRAME
 
+    def _has_slipped(self, stream: SampleBuffer) -> bool:
+        """Look for the reference signals at every timing of a frame. If they are elsewhere, move there."""
+        first, cell = round(self.place), self._cell
+        x = np.nan_to_num(stream.between(first, first + min(self.ahead, _FRAME)))
+        x = Rotator(-cell.cfo / lte.RATE).process(x - x.mean())
+        powers = np.abs(scipy.fft.ifft(scipy.fft.fft(x, _FRAME) * self._filter)) ** 2
+        powers = np.roll(powers, cell.half * lte.HALF_FRAME + _NEAR)
+        at = int(powers.argmax())
+        if not powers[at] > max(_SURE_TIMING * powers.mean(), _BETTER_TIMING * powers[: 2 * _NEAR].max()):
+            return False
+        halves = round((at - _NEAR) / lte.HALF_FRAME)
+        self.place = first + at - _NEAR - halves * lte.HALF_FRAME
+        self._cell, self._last = cell._replace(half=(cell.half + halves) % 2), None
+        self.station.arrivals.interrupt()
+        return True
+
     def _step(self, stream: SampleBuffer) -> bool:
         cell, station = self._cell._replace(place=self.place, sfo=self.sfo), self.station
         middle = self.place + self._middle / (1 + self.sfo)
@@ -83,22 +121,22 @@ class CellFollower(Follower):
         mean = mean.take(self._order)
         snr = np.vdot(mean[0], mean[0]).real / mean.shape[1] / noise - 1 / len(channels)
         if self._reference is None:
-            if snr > 0.5 / len(channels):
+            if not self._has_slipped(stream) and snr > 0.5 / len(channels):
                 self._reference = Reference(self._carriers, lte.FFT_LEN, mean)
             return self._reference is not None
         match = self._reference.match(mean, _REACH)
-        if not match.strength > _LEAST_STRENGTH:
+        is_heard, (least, most) = match.strength > _LEAST_STRENGTH, _USUAL_GAINS
+        is_usual = is_heard and least < match.gain < most and abs(match.delay) < _USUAL_DELAY
+        if not is_usual and self._has_slipped(stream) or not is_heard:
             self._last = None
             return False
         station.add_arrival(middle + match.delay, match.variance, snr, self._later)
         station.add_channel(match, self._reference, self._carriers, lte.FFT_LEN)
-        if self._last:
+        if self._last and abs(match.delay) < _STEADY_DELAY + 3 * match.variance**0.5:
             before, phase, variance = self._last
             per_hertz = 2 * np.pi * (middle - before) / lte.RATE
             error = (match.phase - phase - cell.cfo * per_hertz + np.pi) % (2 * np.pi) - np.pi
-            station.cfo.add(
-                middle / lte.RATE, cell.cfo + error / per_hertz, (variance + match.phase_var) / per_hertz**2
-            )
+            station.add_cfo(cell.cfo + error / per_hertz, (variance + match.phase_var) / per_hertz**2)
             self._cell = self._cell._replace(cfo=cell.cfo + 0.3 * error / per_hertz)
         self._last, self.place = (middle, match.phase, match.phase_var), self.place + match.delay
         return True

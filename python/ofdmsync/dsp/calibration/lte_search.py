@@ -12,6 +12,7 @@ from ..kernels.jit import kernel, routine
 from ..kernels.vectors import power, single
 from ..sample_buffer import SampleBuffer
 from ..signals import lte
+from .baseband import Span
 from .lte_cell import BACKOFF, Cell, reference_channels
 from .windows import spectra_at
 
@@ -19,7 +20,6 @@ STRETCH = 12 * lte.HALF_FRAME + 640
 _ROW, _KEPT = 10_240, 7_680  # a half-frame with some overlap, and the bins of it that the primary signal can reach
 _THINNED = _KEPT / _ROW
 _CFO_STEP = 40  # bins: half a subcarrier
-_WORST_CRYSTAL = 160e-6
 _LEAST_SECONDARY = 10.0  # times the mean of a wrong sequence's match
 # The reference signals' power in phase over a frame, against their power. Another cell's reach this once in 10^5 tries.
 _LEAST_COHERENCE = 2.3
@@ -80,18 +80,18 @@ def _row_spectra(samples: np.ndarray) -> np.ndarray:
     return spectra
 
 
-def _primary_peaks(samples: np.ndarray, low: float, high: float) -> list[_Peak]:
+def _primary_peaks(samples: np.ndarray, cfos: Span, sfos: Span) -> list[_Peak]:
     """Return the places and CFOs at which a primary signal comes every half-frame, the strongest first."""
     spectra, bins = _row_spectra(samples), np.fft.ifftshift(np.arange(_KEPT) - _KEPT // 2)
     symbols = np.zeros((3, lte.FFT_LEN), complex)
     symbols[:, lte.SYNC_CARRIERS] = [lte.primary(sector) for sector in range(3)]
     filters = np.fft.fft(np.fft.ifft(symbols), _ROW)[:, None, bins].conj().astype(np.complex64, order="C")
     count, period = len(spectra), round(lte.HALF_FRAME * _THINNED)
-    most = int(np.ceil(_WORST_CRYSTAL * period * (count - 1)))
-    drifts = np.arange(-most, most + 1) / (count - 1)  # samples a half-frame
+    moves = np.arange(np.floor(-sfos.high * period * (count - 1)), np.ceil(-sfos.low * period * (count - 1)) + 1)
+    most, drifts = int(np.abs(moves).max()), moves / (count - 1)  # samples in all, and a half-frame
     shifts = np.rint(most + np.outer(drifts, np.arange(count))).astype(np.int64)
     threshold, step, peaks = gammainccinv(count, 1e-7) / count, _CFO_STEP * lte.RATE / _ROW, []
-    for number in range(round(low / step), round(high / step) + 1):
+    for number in range(round(cfos.low / step), round(cfos.high / step) + 1):
         matched = scipy.fft.ifft(
             spectra.take(bins + number * _CFO_STEP, axis=1, mode="wrap") * filters, overwrite_x=True
         )
@@ -181,11 +181,11 @@ def _confirmed(stream: SampleBuffer, cell: Cell, secondary: tuple[complex, float
     return cell._replace(cfo=cell.cfo + branches[best], ports=tuple(ports), coherence=float(coherence[line].max()))
 
 
-def find_cells(stream: SampleBuffer, first: int, end: int, low: float, high: float) -> list[Cell]:
-    """Return the cells between two samples, with CFOs from `low` to `high` Hz, the strongest first."""
+def find_cells(stream: SampleBuffer, first: int, end: int, cfos: Span, sfos: Span) -> list[Cell]:
+    """Return the cells between two samples, with CFOs in Hz and SFOs within these spans, the strongest first."""
     cells: dict[int, Cell] = {}
     tries = 0
-    for peak in _primary_peaks(stream.between(first, end), low, high):
+    for peak in _primary_peaks(stream.between(first, end), cfos, sfos):
         # The primary signal also matches some subcarriers off. All cells share the receiver's crystal.
         if any(abs(peak.cfo - cell.cfo) > 4.5e3 for cell in list(cells.values())[:1]):
             continue

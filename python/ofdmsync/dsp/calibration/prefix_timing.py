@@ -7,16 +7,21 @@ from collections.abc import Sequence
 
 import numpy as np
 import scipy.fft
+import scipy.ndimage
 
+from ..channel.resampler import MARGIN, advanced
 from ..sample_buffer import SampleBuffer
 from ..signals.broadcast import Mode
+from .baseband import Baseband
+from .ladder import Ladder
 from .reference import Match, Reference
-from .station import MAX_SFO, Follower, Station
+from .repeats import peak_lag, repeating_shares, sfo_of_lag
+from .station import SEARCHED_SFO, Follower, Identity, Station
 
 _BLOCK_SECONDS, _LEAST_BLOCK = 0.02, 6000  # and in samples
 _BLOCKS = 7  # that a search looks at: enough to confirm a clock
 _LEAST_STRENGTH = 25.0
-_TAPS = np.arange(-5, 7)
+_FIRST_SFO_ERROR = 200e-6  # of a follower, whose search knew the lag only to a fraction of a sample
 
 
 def stretch_for(modes: Sequence[Mode], rate: float) -> int:
@@ -29,17 +34,25 @@ def stretch_for(modes: Sequence[Mode], rate: float) -> int:
 class PrefixFollower(Follower):
     behind = 0
 
-    def __init__(self, mode: Mode, rate: float, lag: float, share: float, place: float, symbols: int) -> None:
+    def __init__(self, mode: Mode, baseband: Baseband, lag: float, share: float, place: float, symbols: int) -> None:
         """`share` is that of the power that repeats at `lag`, and `symbols` the number in a block."""
-        self.mode, self._symbol, self._lag = mode, (mode.useful + mode.prefix) * rate, lag
-        super().__init__(Station(mode.signal, None, mode.name, rate, symbols * self._symbol), place)
-        self.ahead = round(self.station.period * 1.001 + self._symbol + 1.001 * lag) + len(_TAPS)
-        self.station.timing_bias = 0.25  # an edge's place between two samples shows only in part
-        self._duty = mode.prefix / (mode.useful + mode.prefix)
+        rate = baseband.rate
+        self.mode, self._symbol, self._lag = mode, mode.symbol * rate, lag
+        ladder = Ladder(mode, rate, round(symbols * self._symbol), sfo_of_lag(mode.useful * rate, lag))
+        station = Station(Identity(mode.signal, None, mode.name), baseband, symbols * self._symbol, ladder)
+        station.is_timed_by_prefix, station.cfo_modulo = True, 1 / mode.useful
+        super().__init__(station, place)
+        self.ahead = round(self.station.period * 1.004 + self._symbol + 1.004 * lag) + MARGIN + 1
+        self._duty = mode.prefix / mode.symbol
         # As many harmonics as stand above the noise together, for the sharpest edges that can be timed.
         most = min(1.0, share / self._duty) ** 2 * self.station.period / 300
         self._coarse, self._fine = self._pulse(most), self._pulse(4 * most)
-        self._skipped, self._gaps, self._is_timed = 0.0, 0, False
+        self._skipped, self._unexplained, self._gaps, self._is_timed = 0.0, 0.0, 0, False
+
+    def resume(self, station: Station) -> "PrefixFollower":
+        """Go on with what is known of the station from before a break."""
+        self.station = station
+        return self
 
     def _pulse(self, most: float) -> Reference:
         count = int(np.clip(max(most, 1.5 / self._duty), 2, max(2, self._symbol / 4)))
@@ -49,12 +62,10 @@ class PrefixFollower(Follower):
 
     def _pairs(self, stream: SampleBuffer, place: float) -> tuple[np.ndarray, np.ndarray]:
         """Return a block's samples at unit power, and those one useful symbol later."""
-        first, count, whole = round(place), round(self.station.period / (1 + self.sfo)), int(self._lag)
-        x = np.nan_to_num(stream.between(first, first + count + whole + _TAPS[-1]))
-        x = (x - x.mean()) / (x.std() + 1e-30)
-        offsets = _TAPS - (self._lag - whole)
-        taps = (np.sinc(offsets) * np.cos(np.pi * offsets / (len(_TAPS) + 1))).astype(np.float32)
-        return x[:count], np.convolve(x[whole + _TAPS[0] :], taps[::-1], "valid")[:count]
+        first, count = round(place), round(self.station.period / (1 + self.sfo))
+        x = np.nan_to_num(stream.between(first, first + count + int(self._lag) + MARGIN))
+        x = (x - x.mean()) / (x.std() + np.float32(1e-30))
+        return x[:count], advanced(x, self._lag, count)
 
     def _harmonics(self, values: np.ndarray, origin: float, pulse: Reference) -> np.ndarray:
         """Fold `values` over the symbol, with its phase zero at their index `origin`, and transform."""
@@ -81,40 +92,37 @@ class PrefixFollower(Follower):
         )
 
     def _step(self, stream: SampleBuffer) -> bool:
-        if self.station.arrivals.is_confirmed:
-            self._lag = self.mode.useful * self.station.rate / (1 + self.sfo)
-        match, station = self.measure(stream, self.place), self.station
+        station = self.station
+        self._lag = self.mode.useful * station.rate / (1 + self.sfo)
+        match = self.measure(stream, self.place)
         if not match.strength > _LEAST_STRENGTH:
             return False
-        delay = match.delay % self._symbol if not self._is_timed else match.delay + self._unwrapped(match)
+        delay = match.delay + self._unwrapped(match.delay) if self._is_timed else match.delay % self._symbol
         self.place, self._is_timed = self.place + delay, True
         repeats = min(match.gain, 0.999)
         middle = self.place + station.period / 2 / (1 + self.sfo)
         station.add_arrival(middle, 2 * match.variance, repeats / (1 - repeats), self._skipped)
+        per_radian = station.rate / self._lag / (2 * np.pi)
+        turns = round((station.last_cfo / per_radian - match.phase) / (2 * np.pi))
+        station.add_cfo((match.phase + 2 * np.pi * turns) * per_radian, match.phase_var * per_radian**2)
         return True
 
-    def _unwrapped(self, match: Match) -> float:
-        """Take a jump by the gap between frames for just that. Return the whole symbols that the delay lacks."""
+    def _unwrapped(self, delay: float) -> float:
+        """Take a jump by the gap between frames for just that. Return the whole symbols that the delay lacks.
+
+        A block that holds a gap may lie anywhere between its two sides, so the jump can also come in two steps.
+        """
         gap = self.mode.gap * self.station.rate / (1 + self.sfo)
-        misses = [
-            (match.delay - count * gap + self._symbol / 2) % self._symbol - self._symbol / 2 for count in range(3)
-        ]
-        count = int(np.argmin(np.abs(misses))) if gap else 0
-        if abs(misses[count]) > self.station.period * MAX_SFO + 3:
-            return 0.0
-        self._skipped, self._gaps = self._skipped + count * gap, self._gaps + count
-        if self._gaps > 1 and self.station.signal == "dvb-t":
-            self.station.signal = "dvb-t2"
-        return count * gap + misses[count] - match.delay
-
-
-def _repeats(samples: np.ndarray) -> np.ndarray:
-    """Return the share of the power that repeats at each half sample of lag, with the spectrum's lines cut down."""
-    size = scipy.fft.next_fast_len(len(samples) * 5 // 4 // 256) * 256
-    powers = np.abs(scipy.fft.fft(np.nan_to_num(samples), size)) ** 2
-    powers = np.minimum(powers, 8 * np.repeat(np.median(powers.reshape(-1, 256), axis=1), 256))
-    padded = np.insert(powers, size // 2, np.zeros(size, powers.dtype))
-    return np.abs(scipy.fft.rfft(padded)) / (powers.sum() + 1e-30)
+        for jump in (delay, delay + self._unexplained) if gap else ():
+            misses = (jump - gap * np.arange(3) + self._symbol / 2) % self._symbol - self._symbol / 2
+            count = int(np.abs(misses).argmin())
+            if abs(misses[count]) < self.station.period * _FIRST_SFO_ERROR + 3:
+                self._skipped, self._gaps, self._unexplained = self._skipped + count * gap, self._gaps + count, 0.0
+                if self._gaps > 1 and self.station.identity.signal == "dvb-t":
+                    self.station.identity = self.station.identity._replace(signal="dvb-t2")
+                return count * gap + misses[count] - jump
+        self._unexplained = delay
+        return 0.0
 
 
 def _is_noise_like(samples: np.ndarray) -> bool:
@@ -123,25 +131,28 @@ def _is_noise_like(samples: np.ndarray) -> bool:
     return bool(powers.std() > 0.6 * powers.mean())
 
 
-def find_prefix(
-    stream: SampleBuffer, first: int, end: int, rate: float, modes: Sequence[Mode]
-) -> PrefixFollower | None:
+def find_prefix(baseband: Baseband, first: int, end: int, modes: Sequence[Mode]) -> PrefixFollower | None:
     """Return a follower for the mode whose prefixes show best between two samples, if they keep a steady clock."""
+    stream, rate = baseband.stream, baseband.rate
     if end - first < _LEAST_BLOCK or not _is_noise_like(stream.between(first, end)):
         return None
-    repeats, found = _repeats(stream.between(first, end)), []
+    repeats, found = repeating_shares(stream.between(first, end)), []
     for mode in modes:
-        lag, symbol = mode.useful * rate, (mode.useful + mode.prefix) * rate
-        room = int((end - first - lag - 2 * symbol) / 1.002 / symbol / _BLOCKS)
+        lag, symbol = mode.useful * rate, mode.symbol * rate
+        room = int((end - first - lag - 2 * symbol - MARGIN) / 1.005 / symbol / _BLOCKS)
         symbols = min(room, max(2, round(max(_BLOCK_SECONDS * rate, _LEAST_BLOCK) / symbol)))
-        if symbols < 1 or mode.prefix * rate < 2 or lag < 8:
+        if symbols < 1 or mode.prefix * rate < 2 or lag < MARGIN:
             continue
-        low = round(2 * lag * (1 - MAX_SFO))
-        near = repeats[low : round(2 * lag * (1 + MAX_SFO)) + 1]
-        for at in map(int, np.argsort(-near)[: min(2, np.sum(near > 2.6 / np.sqrt(end - first)))]):
-            follower = PrefixFollower(mode, rate, (low + at) / 2, near.max(), first, symbols)
+        low = round(2 * lag * (1 - SEARCHED_SFO))
+        near = repeats[low : round(2 * lag * (1 + SEARCHED_SFO)) + 1]
+        tops = near * (near == scipy.ndimage.maximum_filter1d(near, 3))
+        for at in map(int, np.argsort(-tops)[: min(2, np.sum(tops > max(2.6 / np.sqrt(end - first), near.max() / 2)))]):
+            follower = PrefixFollower(mode, baseband, peak_lag(repeats, low + at), near.max(), first, symbols)
             places = first + follower.station.period * np.array([0, _BLOCKS // 2, _BLOCKS - 1])
-            matches = [follower.measure(stream, place) for place in places]
+            matches = [follower.measure(stream, places[0])]
+            if not matches[0].strength > _LEAST_STRENGTH / 3:
+                continue
+            matches += [follower.measure(stream, place) for place in places[1:]]
             # What repeats only through the spectrum's lines is no prefix.
             if np.median([each.gain for each in matches]) * mode.prefix * rate / symbol < 3 * near.max():
                 found.append((np.median([each.strength for each in matches]), follower))

@@ -1,44 +1,69 @@
-"""One station: the clock's filters over its arrival times and its CFO. And the base of what follows one."""
+"""One station: the evidence for its SFO and its CFO. And the base of what follows one."""
 
 import math
 from collections import deque
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from ..clock.drift import SFO_DRIFT, ArrivalFilter, DriftFilter
+from ..clock.arrivals import CONFIRMED, Arrivals
 from ..clock.motion import Motion
+from ..clock.timing_line import Line
+from ..clock.witnesses import UNKNOWN, Estimate, robust_mean, short_to_long
 from ..sample_buffer import SampleBuffer
-from .fading import wander
+from .baseband import Baseband
+from .ladder import Ladder
 from .reference import Match, Reference
 
-MAX_SFO = 300e-6  # twice the worst crystal
-_CFO_DRIFT_HZ = 500.0  # a second
-_MOST_MISSES = 3
+SEARCHED_SFO = 3e-3  # beyond the worst crystal, so that a refusal can name its cause
+_LEAST_BIAS = 0.003  # samples by which any timing depends on where it falls between two
+_EDGE_BIAS = 0.25  # samples: a prefix's edge shows its place between two samples only in part
+_UNPROVEN_SFO = 170e-6  # the largest that a prefix's timing may claim alone
+_MEMORY = 2048  # measurements
+_REVIEW = 64  # arrivals after which a follower takes up the station's SFO; before that, at each doubling
+
+
+class Identity(NamedTuple):
+    signal: str
+    number: int | None  # of an LTE cell
+    mode: str
+
+
+class Measurement(NamedTuple):
+    identity: Identity
+    sfo: Estimate
+    is_checked: bool  # the SFO rests on enough evidence, and none of that denies it
+    cfo: Estimate  # Hz
+    cfo_modulo: float  # what the CFO is known only up to, or 0
+    snr: float
+    is_swapped: bool  # I and Q
 
 
 class Station:
-    """`period` counts its samples, at `rate`, from one known symbol to the next."""
+    """`period` counts the baseband's samples from one known symbol to the next."""
 
-    def __init__(self, signal: str, number: int | None, mode: str, rate: float, period: float) -> None:
-        self.signal, self.number, self.mode, self.rate, self.period = signal, number, mode, rate, period
-        self.arrivals = ArrivalFilter(period, rate, SFO_DRIFT)
-        self.cfo = DriftFilter(_CFO_DRIFT_HZ)
-        self.rough_sfo = 0.0, math.inf  # with its variance, from the search
-        self.timing_bias = 0.0  # samples by which all arrivals at one end of the span may be off
-        self.count, self.heard_at = 0, 0.0
+    def __init__(self, identity: Identity, baseband: Baseband, period: float, ladder: Ladder | None = None) -> None:
+        self.identity, self.period, self.ladder = identity, period, ladder
+        self.rate, self._guess = baseband.rate, baseband.guess
+        self.arrivals = Arrivals(period, self.rate, baseband.sample)
+        self.rough_sfo = UNKNOWN  # from the search
+        self.is_timed_by_prefix, self.cfo_modulo = False, 0.0
+        self.count, self.heard_at, self.last_cfo = 0, 0.0, 0.0
         self._motion: Motion | None = None
         self._group: list[Match] = []
-        self._walk: deque[tuple[float, float]] = deque(maxlen=2000)
-        self._recent: deque[tuple[float, float]] = deque(maxlen=200)  # arrivals and their variances
-        self._snr = 0.0
+        self._walk: deque[tuple[float, float]] = deque(maxlen=_MEMORY)  # time, and the variance that the reference adds
+        self._cfos: deque[tuple[float, float, float]] = deque(maxlen=_MEMORY)  # time, value and variance
+        self._snr, self._has_sfo = 0.0, False
 
     def add_arrival(self, place: float, variance: float, snr: float, skipped: float = 0.0) -> None:
         """`skipped` counts the samples so far that the station has sent outside its periods."""
         self.arrivals.add(int(place - skipped), (place - skipped) % 1, variance + 1e-6)
-        self._recent.append((place - skipped, variance + 1e-6))
         self.count, self.heard_at = self.count + 1, place / self.rate
         self._snr += (snr - self._snr) / min(self.count, 200)
+
+    def add_cfo(self, hertz: float, variance: float) -> None:
+        self._cfos.append((self.heard_at, hertz, variance))
+        self.last_cfo = hertz
 
     def add_channel(self, match: Match, reference: Reference, carriers: np.ndarray, fft_len: int) -> None:
         """Let the reference learn, and watch the channel for motion, in means that stand well above the noise."""
@@ -51,67 +76,85 @@ class Station:
             )
             self._group = []
 
-    def sfo(self) -> tuple[float, float, float]:
-        """Return η, its variance, and the time for which they hold."""
-        value, variance, time = self._filtered()
-        places, noises = np.array(self._recent).reshape(-1, 2).T
-        faded = wander(places, noises, self.period / (1 + value), self.rate) if math.isfinite(variance) else None
-        return (value - faded[0], max(variance, faded[1]), time) if faded else (value, variance, time)
+    @property
+    def has_sfo(self) -> bool:
+        self._has_sfo = self._has_sfo or self.count > 0 and math.isfinite(self.sfo(math.inf)[0].variance)
+        return self._has_sfo
 
-    def _filtered(self) -> tuple[float, float, float]:
-        """Few arrivals count only if the search agrees, or if it has no opinion and two steps agree."""
-        value, variance, back = self.arrivals.best_known()
-        rough, rough_var = self.rough_sfo
-        if math.isfinite(rough_var):
-            is_backed = (value - rough) ** 2 < 16 * (variance + rough_var)
-        else:
-            is_backed = self.cfo.count > 0 and self.arrivals.steps >= 2
-        if math.isinf(variance) or abs(value) > MAX_SFO or not (self.arrivals.is_confirmed or is_backed):
-            return rough, rough_var, self.heard_at
-        span = max(2 * back, self.period, min(self.heard_at - self._walk[0][0], 1.0) * self.rate if self._walk else 0)
-        recent = (each for time, each in self._walk if time >= self.heard_at - span / self.rate)
-        walk = (sum(recent) + self.timing_bias**2) / span**2
-        return (
-            value,
-            variance + walk + (self._motion.variance if self._motion else 0.0),
-            self.heard_at - back / self.rate,
-        )
+    def _timing_variance(self, line: Line) -> float:
+        """Return what moves all arrivals steadily, so that their line cannot show it, as a variance of η."""
+        begin = self.heard_at - line.span / self.rate
+        variance = _LEAST_BIAS**2 + sum(each for time, each in self._walk if time >= begin)
+        if self.ladder:
+            moved = self.ladder.fading.movement(self.ladder.blocks_in(line.span))
+            variance += moved.of_power + _EDGE_BIAS**2 if self.is_timed_by_prefix else moved.of_paths
+        return variance / line.span**2 + (self._motion.variance if self._motion else 0.0)
 
-    def record(self) -> dict[str, Any]:
-        sfo, variance, time = self.sfo()
-        cfo, cfo_var = self.cfo.at(time)
-        return {
-            "signal": self.signal,
-            "station": self.number,
-            "mode": self.mode,
-            "cfo_hz": float(cfo) if self.cfo.count else None,
-            "cfo_hz_std": math.sqrt(cfo_var) if self.cfo.count else None,
-            "sfo_ppm": float(sfo) * 1e6,
-            "sfo_ppm_std": math.sqrt(variance) * 1e6,
-            "snr_db": 10 * math.log10(max(self._snr, 1e-3)),
-        }
+    def sfo(self, seconds: float) -> tuple[Estimate, bool, float]:
+        """Return η in the baseband, whether it has passed its check, and the samples over which it holds."""
+        timed, line = self.arrivals.mean(seconds)
+        span, is_confirmed = (line.span, line.in_line >= CONFIRMED) if line else (0.0, False)
+        if line:
+            timed = Estimate(timed.value, timed.variance + self._timing_variance(line))
+        witnesses = []
+        if self.ladder:
+            blocks = self.ladder.blocks_in(span) if is_confirmed else self.ladder.blocks
+            witnesses = self.ladder.estimates(blocks, timed if is_confirmed else UNKNOWN)
+        # Other OFDM can pass for a mode whose symbol is nearly as long. Then no lag of that mode bears the timing out.
+        if self.is_timed_by_prefix and not witnesses and abs(timed.value) > _UNPROVEN_SFO:
+            return UNKNOWN, False, span
+        is_enough = is_confirmed or bool(witnesses)
+        if not is_confirmed and math.isfinite(self.rough_sfo.variance):
+            witnesses.append(self.rough_sfo)
+        # Few arrivals may have a loss between them, so they count only beside another witness.
+        best, is_agreed = short_to_long([*witnesses, timed] if line and (is_confirmed or witnesses) else witnesses)
+        return best, is_enough and is_agreed, span
+
+    def _cfo(self, span: float) -> Estimate:
+        """Return the baseband's mean CFO over the last `span` samples."""
+        rows = np.array(self._cfos).reshape(-1, 3)
+        _, values, variances = rows[rows[:, 0] >= self.heard_at - span / self.rate].T
+        if not len(values):
+            return UNKNOWN
+        usual, stated = float(np.median(values)), float(np.median(variances)) / len(values)
+        if len(values) < 4:
+            return Estimate(usual, max(stated, float(values.var())))
+        shift, variance = robust_mean(values - usual, np.ones(len(values)))
+        return Estimate(usual + shift, max(variance, stated))
+
+    def measure(self, seconds: float) -> Measurement:
+        """Return the offsets as the radio has them, with the baseband's guess put back."""
+        (sfo, is_checked, span), guess = self.sfo(seconds), self._guess
+        cfo = self._cfo(span + self.period)
+        sfo, cfo = sfo._replace(value=guess.with_sfo(sfo.value)), cfo._replace(value=guess.with_cfo(cfo.value))
+        return Measurement(self.identity, sfo, is_checked, cfo, self.cfo_modulo, self._snr, guess.is_swapped)
 
 
 class Follower:
     """Measures a station's known symbols one period after another, from `place` on."""
 
     behind = ahead = 0  # samples that a step reads on each side of `place`
+    most_misses = 3  # in a row, after which the station is searched for again
 
     def __init__(self, station: Station, place: float) -> None:
         self.station, self.place, self._misses = station, place, 0
-        self.sfo = station.rough_sfo[0]
+        self.sfo = (station.ladder.rough if station.ladder else station.rough_sfo).value
 
     @property
     def is_lost(self) -> bool:
-        return self._misses >= _MOST_MISSES
+        return self._misses >= self.most_misses
 
     def advance(self, stream: SampleBuffer) -> None:
+        station = self.station
+        if station.ladder:
+            station.ladder.read(stream, self.sfo)
         while not self.is_lost and self.place + self.ahead < stream.end:
             is_heard = self.place - self.behind >= stream.first and self._step(stream)
             self._misses = 0 if is_heard else self._misses + 1
-            sfo, variance, _ = self.station.arrivals.best_known()
-            if variance < 10e-6**2 and abs(sfo) < MAX_SFO:
-                self.sfo = sfo
+            if is_heard and station.count > 2 and (station.count % _REVIEW == 0 or station.count.bit_count() == 1):
+                sfo = station.sfo(0.0)[0]
+                if sfo.variance < 30e-6**2 and abs(sfo.value) < SEARCHED_SFO:
+                    self.sfo = sfo.value
             self.place += self._period() / (1 + self.sfo)
 
     def _period(self) -> float:

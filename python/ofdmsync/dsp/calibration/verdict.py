@@ -1,51 +1,141 @@
-"""From stations' offsets to the crystal's error. The SFO is the judge, and the CFO adds precision where it agrees."""
+"""From stations' offsets to the crystal's error. The SFO is the judge, and the CFO is a second witness."""
 
-from typing import Any
+import math
+from typing import TypedDict
 
 import numpy as np
 
+from ..clock.witnesses import Estimate
 from ..signals import dab, lte
+from .settings import LOOSEST_PPM, Settings, settings_for
+from .station import Measurement
 
-_TUNER_STEP_PPM = 0.12  # as a deviation: a tuner's steps leave it up to 0.25 ppm from where it says it is
-_LOOSEST_JUDGE_PPM = 3.0  # a looser SFO could agree with a wrong carrier by chance
-_TOO_NEAR_FOR_A_CONVERTER_PPM = 1.5
-RASTERS = {"lte": lte.RASTER, "dab": dab.RASTER}
-
-
-def _crystal(ratio_ppm: float) -> float:
-    """Return how fast a crystal is, in ppm, that gives this SFO, or this CFO over the frequency."""
-    return -ratio_ppm / (1 + ratio_ppm * 1e-6)
-
-
-def _agreed(values: list[float], deviations: list[float]) -> tuple[float, float]:
-    """Return the weighted mean and its deviation, widened as far as the values disagree."""
-    weights = np.array(deviations) ** -2.0
-    mean = float(np.average(values, weights=weights))
-    disagreement = weights @ (np.array(values) - mean) ** 2 / max(len(values) - 1, 1)
-    return mean, float(np.sqrt(max(1.0, disagreement) / weights.sum()))
+# Tuners land beside the frequency that they report: an R820T by up to 0.23 ppm, and by 0.99 under librtlsdr 0.6.0.
+_WORST_TUNING, _TUNING = 1.0e-6, 0.33e-6  # the largest error, and a deviation that covers it
+_DISAGREES = 4.0  # deviations
+_LOOSEST_JUDGE = 3e-6  # a looser SFO could agree with a wrong carrier by chance
+_FURTHEST_SLIP = 100e-6  # by which lost samples are taken to move an SFO that is not yet checked
+_RASTERS = {"lte": lte.RASTER, "dab": dab.RASTER}
+_TOLERANCES_PPM = {"lte": lte.TOLERANCE_PPM}
 
 
-def verdict(stations: list[dict[str, Any]], center_freq: float | None, on_raster: bool = False) -> dict[str, Any]:
-    """Return `ppm_correction` with its deviation and basis, and `carrier_offset_hz` if the carrier is out of place.
+class StationRecord(TypedDict, total=False):
+    signal: str
+    station: int | None
+    mode: str
+    cfo_hz: float | None
+    cfo_hz_std: float | None
+    cfo_modulo_hz: float
+    sfo_ppm: float
+    sfo_ppm_std: float
+    snr_db: float
+
+
+class Reading(TypedDict, total=False):
+    """docs/calibrate.md describes the keys."""
+
+    ppm_correction: float
+    ppm_correction_std: float
+    ppm_total: float
+    basis: str
+    station_tolerance_ppm: float | None
+    frequency: float
+    carrier_offset_hz: float
+    iq_swapped: bool
+    settings: Settings
+    stations: list[StationRecord]
+
+
+def _agreed(estimates: list[Estimate]) -> Estimate:
+    """Return the weighted mean, with its variance widened as far as the estimates disagree."""
+    values, variances = np.array(estimates).T
+    mean = float(np.average(values, weights=1 / variances))
+    disagreement = np.sum((values - mean) ** 2 / variances) / max(len(values) - 1, 1)
+    return Estimate(mean, float(max(1.0, disagreement) / np.sum(1 / variances)))
+
+
+def _whole_cfo(station: Measurement, frequency: float | None) -> float | None:
+    """A broadcast gives its CFO only up to whole subcarriers. Take those from the SFO, where that leaves no doubt."""
+    if math.isinf(station.cfo.variance) or station.cfo_modulo and not frequency:
+        return None
+    if not (station.cfo_modulo and frequency):
+        return station.cfo.value
+    modulo, expected = station.cfo_modulo * (1 + station.sfo.value), station.sfo.value * frequency
+    miss = (station.cfo.value - expected + modulo / 2) % modulo - modulo / 2
+    doubt = math.sqrt(station.sfo.variance * frequency**2 + station.cfo.variance)
+    fits = abs(miss) < min(_DISAGREES * doubt + _WORST_TUNING * frequency, modulo / 4) and doubt < modulo / 5
+    return expected + miss if fits else None
+
+
+def _record(station: Measurement, frequency: float | None) -> StationRecord:
+    cfo = _whole_cfo(station, frequency)
+    record = StationRecord(
+        signal=station.identity.signal,
+        station=station.identity.number,
+        mode=station.identity.mode,
+        cfo_hz=None if cfo is None else float(cfo),
+        cfo_hz_std=None if cfo is None else math.sqrt(station.cfo.variance),
+        sfo_ppm=float(station.sfo.value) * 1e6,
+        sfo_ppm_std=math.sqrt(station.sfo.variance) * 1e6,
+        snr_db=10 * math.log10(max(station.snr, 1e-3)),
+    )
+    if cfo is not None and station.cfo_modulo:
+        record["cfo_modulo_hz"] = station.cfo_modulo
+    return record
+
+
+def _correction(sfo: Estimate, basis: str) -> Reading:
+    """A crystal that is fast by p gives η = −p/(1 + p), and the same for the CFO over the frequency."""
+    fast = -sfo.value / (1 + sfo.value)
+    return Reading(ppm_correction=float(fast) * 1e6, ppm_correction_std=math.sqrt(sfo.variance) * 1e6, basis=basis)
+
+
+def _with_carrier(sfo: Estimate, is_checked: bool, heard: Estimate, nominal: float) -> Reading:
+    """Weigh the SFO against the frequency at which the carrier is `heard`."""
+    by_cfo = Estimate(heard.value / nominal - 1, heard.variance / nominal**2)
+    gap = abs(by_cfo.value - sfo.value)
+    if gap < _WORST_TUNING + _DISAGREES * math.sqrt(sfo.variance + by_cfo.variance):
+        if sfo.variance > _LOOSEST_JUDGE**2:
+            return _correction(sfo, "sfo")
+        return _correction(_agreed([sfo, Estimate(by_cfo.value, by_cfo.variance + _TUNING**2)]), "cfo and sfo")
+    if not is_checked and gap < _FURTHEST_SLIP:  # either may be the wrong one
+        return _correction(Estimate(sfo.value, max(sfo.variance, (gap / 2) ** 2)), "sfo")
+    reading = _correction(sfo, "sfo")
+    if is_checked:
+        reading["carrier_offset_hz"] = heard.value / (1 + sfo.value) - nominal
+    return reading
+
+
+def verdict(stations: list[Measurement], center_freq: float | None, on_raster: bool = False) -> Reading:
+    """Return the correction from stations of one kind, with `carrier_offset_hz` if the carrier is out of place.
 
     With `on_raster` the radio was tuned only roughly, and the SFO tells which channel of the raster it hears.
     """
-    sfo, deviation = _agreed([each["sfo_ppm"] for each in stations], [each["sfo_ppm_std"] for each in stations])
-    result: dict[str, Any] = {"ppm_correction": _crystal(sfo), "ppm_correction_std": deviation, "basis": "sfo"}
-    heard = [each for each in stations if each["cfo_hz"] is not None]
-    if not (center_freq and heard):
-        return result
-    cfo, cfo_std = _agreed([each["cfo_hz"] for each in heard], [each["cfo_hz_std"] for each in heard])
-    carrier, raster = (center_freq + cfo) / (1 + sfo * 1e-6), RASTERS[heard[0]["signal"]]
-    nominal = round(carrier / raster) * raster if on_raster else center_freq
-    by_cfo = _crystal(((center_freq + cfo) / nominal - 1) * 1e6)
-    spread = float(np.hypot(_TUNER_STEP_PPM, cfo_std / nominal * 1e6))
-    gap = abs(by_cfo - result["ppm_correction"])
-    if gap > 3.5 * np.hypot(deviation, spread):
-        result["carrier_offset_hz"] = carrier - nominal
-        if gap < _TOO_NEAR_FOR_A_CONVERTER_PPM:  # so one of the two is less sure than it says
-            result["ppm_correction_std"] = max(deviation, gap / 2.5)
-    elif deviation < _LOOSEST_JUDGE_PPM:
-        value, both = _agreed([result["ppm_correction"], by_cfo], [deviation, spread])
-        result = {"ppm_correction": value, "ppm_correction_std": both, "basis": "cfo and sfo"}
-    return result | {"frequency": nominal}
+    sfo, signal = _agreed([each.sfo for each in stations]), stations[0].identity.signal
+    cfos = [each.cfo for each in stations if math.isfinite(each.cfo.variance) and not each.cfo_modulo]
+    if center_freq and cfos:
+        cfo, raster = _agreed(cfos), _RASTERS[signal]
+        heard = Estimate(center_freq + cfo.value, cfo.variance)
+        nominal = round(heard.value / (1 + sfo.value) / raster) * raster if on_raster else center_freq
+        reading = _with_carrier(sfo, any(each.is_checked for each in stations), heard, nominal)
+        reading["frequency"] = nominal
+    else:
+        reading = _correction(sfo, "sfo")
+    if stations[0].is_swapped:
+        reading["iq_swapped"] = True
+    reading["station_tolerance_ppm"] = _TOLERANCES_PPM.get(signal)
+    if reading["ppm_correction_std"] <= LOOSEST_PPM:
+        reading["settings"] = settings_for(reading["ppm_correction"])
+    reading["stations"] = [_record(each, center_freq) for each in stations]
+    return reading
+
+
+def with_applied(reading: Reading, ppm: float) -> Reading:
+    """Return a reading of what the correction `ppm` has left, with the whole error and the settings for that."""
+    if not ppm:
+        return reading
+    whole = reading.copy()
+    whole["ppm_total"] = ppm + reading["ppm_correction"] * (1 + ppm * 1e-6)
+    if "settings" in reading:
+        whole["settings"] = settings_for(whole["ppm_total"])
+    return whole

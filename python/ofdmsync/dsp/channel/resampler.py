@@ -12,6 +12,7 @@ from ..kernels import simd
 from ..kernels.jit import kernel
 from ..sample_buffer import SampleBuffer
 
+MARGIN = simd.WIDTH // 2
 _FRACTION_BITS = 48
 _ONE = 1 << _FRACTION_BITS
 # 32 taps with this Kaiser window are flat to -85 dB out to 26/64 of the rate. The nearest of 4096 phases adds -70 dB.
@@ -47,6 +48,15 @@ def _interpolate(
         fraction += step
         index += fraction >> _FRACTION_BITS
         fraction &= _ONE - 1
+
+
+def advanced(samples: np.ndarray, first: float, count: int) -> np.ndarray:
+    """Return `count` samples from the fractional index `first` on. It reads MARGIN more on each side."""
+    (table, bits), out = _filters(1.0), np.empty(count, np.complex64)
+    held = samples[int(first) + 1 - MARGIN : int(first) + count + MARGIN]
+    assert len(held) == count + 2 * MARGIN - 1
+    _interpolate(held.real.copy(), held.imag.copy(), out, table, bits, int(first % 1 * _ONE), _ONE)
+    return out
 
 
 class Resampler:

@@ -1,10 +1,6 @@
-"""Kalman filters that follow a drifting oscillator from frame to frame."""
+"""A Kalman filter that follows a drifting oscillator from frame to frame."""
 
 import math
-
-import numpy as np
-
-from ..checks import MAX_SFO
 
 SFO_DRIFT = 0.3e-6  # a second: nearly twice a crystal that warms up by 10 ppm a minute
 _WANDER_SECONDS = 100.0  # in which a drift rate changes by as much as its prior deviation
@@ -98,85 +94,3 @@ class DriftFilter:
             self._p00, self._p01, self._p11 = variance * self._scatter.factor, 0.0, self._drift**2
         self._time, self._lowest, self._highest = time, min(self._lowest, value), max(self._highest, value)
         self.count += 1
-
-
-class ArrivalFilter:
-    """Measures η from the arrival times of frames sent `period` transmitter samples apart.
-
-    The state is the last frame's arrival error, how much earlier each frame comes than one period after the one before,
-    and that lead's change a frame. A step in the arrivals (dropped samples, another path) resets the first alone.
-    """
-
-    _CONFIRMED = 5  # arrivals in line before the slope is believed: a drop after the first frame looks like SFO
-
-    def __init__(self, period: float, samp_rate: float, drift: float) -> None:
-        """`drift` is that of η, as for `DriftFilter`."""
-        self._period, self._drift = period, drift * period**2 / samp_rate
-        self._wander = self._drift**2 * period / samp_rate / _WANDER_SECONDS
-        self._last: tuple[int, float] | None = None
-        self.jumps = 0  # lasting steps in the arrivals that nobody announced
-        self._restart()
-
-    def _restart(self) -> None:
-        self._state = np.zeros(3)
-        self._cover = np.diag([0.0, (MAX_SFO * self._period) ** 2, self._drift**2])
-        self._scatter = Scatter()
-        self.steps = self._misses = 0  # between arrivals, in line and not
-        self._anchored = False
-
-    def interrupt(self) -> None:
-        """Say that samples are missing before the next arrival."""
-        self._anchored = False
-
-    def sfo(self) -> tuple[float, float]:
-        """Return η and its variance, which is infinite until enough arrivals agree."""
-        if not self.is_confirmed:
-            return 0.0, math.inf
-        return float(self._state[1] / (self._period - self._state[1])), float(self._cover[1, 1] / self._period**2)
-
-    @property
-    def is_confirmed(self) -> bool:
-        return self.steps >= self._CONFIRMED
-
-    def best_known(self) -> tuple[float, float, float]:
-        """Return η when it was best known, about midway through the arrivals, its variance, and how long ago."""
-        if not self.steps:
-            return 0.0, math.inf, 0.0
-        cover = self._cover
-        back = max(0.0, cover[1, 2] / cover[2, 2])
-        lead, variance = self._state[1] - back * self._state[2], cover[1, 1] - back * cover[1, 2]
-        return float(lead / (self._period - lead)), float(variance / self._period**2), float(back * self._period)
-
-    def add(self, start: int, timing: float, variance: float) -> None:
-        """Take the arrival at `start + timing`."""
-        state, cover = self._state, self._cover
-        if self._last is not None:
-            elapsed = start - self._last[0] + timing - self._last[1]
-            n = round(elapsed / (self._period - state[1]))
-            move = np.array([[1, -n, -n * n / 2], [0, 1, n], [0, 0, 1]], float)
-            p01, p02, p12 = -(n**3) / 8, -n * n / 6, n / 2
-            noise = np.array([[n**4 / 20, p01, p02], [p01, n * n / 3, p12], [p02, p12, 1]], float)
-            state = move @ state
-            cover = move @ cover @ move.T + noise * (abs(n) * self._wander)
-            late = elapsed - n * self._period
-            error, total = late - state[0], cover[0, 0] + variance * self._scatter.factor
-            # After a long silence one lost sample would pass for drift, so the two sides are not joined.
-            blind = self.is_confirmed and n > 1 and _GATE**2 * cover[0, 0] > 0.5
-            if self._anchored and not blind:
-                if n > 0 and error * error <= _GATE**2 * total:
-                    self._scatter.add(error * error / (cover[0, 0] + variance))
-                    gain = cover[:, 0] / total
-                    self._state = state + gain * error - [late, 0, 0]
-                    self._cover = cover - gain[:, None] * cover[0]
-                    self._last, self.steps, self._misses = (start, timing), self.steps + 1, 0
-                    return
-                self._misses += 1
-                if not self.is_confirmed or self._misses > 2 * _PATIENCE:
-                    self._restart()
-                    state, cover = self._state, self._cover
-                elif self._misses == 1:
-                    return  # perhaps a stray frame: the next one tells
-                self.jumps += self._misses == 2 and abs(error) > 0.5
-        state[0], cover[0], cover[:, 0] = 0, 0, 0
-        cover[0, 0] = variance * self._scatter.factor
-        self._state, self._cover, self._last, self._anchored = state, cover, (start, timing), True

@@ -118,15 +118,18 @@ class Motion:
         if len(self._first) > 2 and self._count >= 4 and (self._count < 32 or self._count % 16 == 0):
             self._update(start)
 
-    def _compare(self, count: int) -> tuple[bool, float, float]:
-        frames = self._first[:count] + list(self._latest)[-count:]
+    def _compare(self, count: int, inwards: int = 0) -> tuple[bool, float, float]:
+        """Compare `count` frames at each end of the stretch, or that many frames further in."""
+        frames = self._first[inwards:][:count] + list(self._latest)[: len(self._latest) - inwards][-count:]
         return compare_channels(np.array([channel for _, channel in frames], complex), self._carriers, self._plan)
 
     def _update(self, start: int) -> None:
         begin, (is_related, change, moved) = self._first[0][0], self._compare(2)
-        if not moved and len(self._first) == 2 * _AVERAGED:
-            between = self._latest[_AVERAGED // 2][0] - self._first[_AVERAGED // 2][0]
-            moved = self._compare(_AVERAGED)[2] * ((start - begin) / max(between, 1)) ** 2
+        # Noise may hide the motion: a burst in one of those four frames, or much in all of them.
+        for count, inwards in ((2, 2), (_AVERAGED, 0)):
+            if not moved and len(self._first) >= 2 * (count + inwards):
+                between = self._latest[-inwards - count // 2][0] - self._first[inwards + count // 2][0]
+                moved = self._compare(count, inwards)[2] * ((start - begin) / max(between, 1)) ** 2
         moved *= (self._size / (2 * np.pi)) ** 2
         while self._closed and self._closed[0][1] < start - self._memory:
             self._closed.popleft()

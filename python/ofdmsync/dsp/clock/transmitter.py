@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..signals.waveform import Waveform
-from .drift import SFO_DRIFT, ArrivalFilter, DriftFilter
+from .arrivals import Arrivals
+from .drift import SFO_DRIFT, DriftFilter
 from .motion import Motion
 
 AUTO = "auto"
@@ -55,7 +56,7 @@ class Transmitter:
         drift = _CFO_DRIFT_HZ * waveform.fft_len / samp_rate
         self._preamble_cfo, self._tracked_cfo = (DriftFilter(drift, _SAME_TRANSMITTER) for _ in range(2))
         self._preamble_sfo, self._tracked_sfo = DriftFilter(SFO_DRIFT), DriftFilter(SFO_DRIFT)
-        self.arrivals = ArrivalFilter(period, samp_rate, SFO_DRIFT) if isinstance(period, float) else None
+        self.arrivals = Arrivals(period, samp_rate) if isinstance(period, float) else None
         self._recent: deque[Observation] = deque(maxlen=12)
         self._spread = float(np.var(waveform.carriers))
         self._motions: dict[str, Motion] = {}
@@ -110,7 +111,7 @@ class Transmitter:
                 "which does not tell its whole number"
             )
         else:
-            self.arrivals = ArrivalFilter(round(sent), self._rate, SFO_DRIFT)
+            self.arrivals = Arrivals(round(sent), self._rate)
             for each in self._recent:
                 self.arrivals.add(each.start, each.timing or 0.0, each.timing_std**2)
 
@@ -132,10 +133,10 @@ class Transmitter:
         value, variance = self._preamble_sfo.at(time)
         floor = (_PREAMBLE_BIAS / self._waveform.lag) ** 2
         parts = {"preambles": (value, variance + floor), "payloads": self._tracked_sfo.at(time)}
-        motion = self._motion
+        motion, doubt = self._motion, 0.0
         if self.arrivals:
             # A wrong period, or the same loss in every frame, gives a steady slope that the frames themselves deny.
-            value, variance = self.arrivals.sfo()
+            value, variance = self.arrivals.now()[0]
             slack = 25 * (variance + motion) + 1e-6**2
             if math.isinf(variance):
                 self._period_unused = "too few frames come at that period"
@@ -143,14 +144,17 @@ class Transmitter:
                 parts["arrival times"], self._period_unused = (value, variance), ""
             else:
                 self._period_unused = "the frames themselves deny the SFO that it gives"
+                # Unless a whole sample in each period explains the gap, the frames may be the ones that are wrong.
+                gap = abs(value - min(parts.values(), key=lambda each: each[1])[0])
+                doubt = (gap / 2) ** 2 if gap * self.arrivals.period < 0.5 else 0.0
         weight = sum(1 / variance for _, variance in parts.values())
         sfo = sum(value / variance for value, variance in parts.values()) / weight if weight else 0.0
-        return sfo, 1 / weight + motion if weight else math.inf, min(parts, key=lambda name: parts[name][1])
+        return sfo, 1 / weight + motion + doubt if weight else math.inf, min(parts, key=lambda name: parts[name][1])
 
     def reading(self, number: int, primary: bool, guests: int) -> Reading:
         (cfo, cfo_var), (sfo, sfo_var, basis) = self.cfo(), self._sfo()
         cfo_var += 4 * self._motion * self._spread  # moving paths turn the common phase too: their Doppler shift
         offsets, why = (cfo, math.sqrt(cfo_var), sfo, math.sqrt(sfo_var)), self._period_unused if self._period else ""
         return Reading(
-            number, primary, self.frames + guests, *offsets, basis, why, self.arrivals.jumps if self.arrivals else 0
+            number, primary, self.frames + guests, *offsets, basis, why, self.arrivals.now()[1] if self.arrivals else 0
         )

@@ -2,9 +2,12 @@
 
 import numpy as np
 
+from .broadcast import Mode
+
 RATE, FFT_LEN, PREFIX = 2.048e6, 2048, 504
 SYMBOL, FRAME, SYMBOLS = FFT_LEN + PREFIX, 196_608, 76  # a frame's symbols follow its null
 RASTER, WIDTH = 16e3, 1.536e6
+MODE = Mode("dab", "mode I", FFT_LEN / RATE, PREFIX / RATE)
 CARRIERS = np.r_[-768:0, 1:769]
 
 # Quarter turns: four patterns, and for each run of 32 carriers its pattern and what is added to that.

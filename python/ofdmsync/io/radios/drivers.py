@@ -77,13 +77,21 @@ def parse(spec: str) -> tuple[str, str]:
     return _KINDS[kind.lower()], "".join(rest)
 
 
+def driver_of(spec: str) -> str | None:
+    """Return SoapySDR's name for the radio's driver, or None if the radio could be any."""
+    kind, arguments = parse(spec)
+    named = re.search(r"driver=(\w+)", arguments)
+    if named and kind == "soapy":
+        return named[1].lower()
+    return {"uhd": "uhd", "rtlsdr": "rtlsdr", "rtl_tcp": "rtlsdr"}.get(kind)
+
+
 def check_radio(tuning: Tuning, needs_frequency: bool = True) -> None:
     """Refuse what cannot work, without opening anything."""
-    kind, arguments = parse(tuning.spec)
     checks.number("--ppm", tuning.ppm, -1000, 1000)
-    if kind != "zmq" and needs_frequency and not tuning.freq:
+    if parse(tuning.spec)[0] != "zmq" and needs_frequency and not tuning.freq:
         raise InputError("give the radio's frequency with --freq, such as --freq 915MHz")
-    is_rtl = kind in ("rtlsdr", "rtl_tcp") or "driver=rtlsdr" in arguments
+    is_rtl = driver_of(tuning.spec) == "rtlsdr"
     if tuning.bias_tee and not is_rtl:
         raise InputError("--bias-tee is for an RTL-SDR: switch another radio's with its device arguments")
     if not is_rtl:
