@@ -31,6 +31,20 @@ def _spectra(stream: SampleBuffer, firsts: np.ndarray, size: int, fraction: floa
     return scipy.fft.fft(rows * window, overwrite_x=True)
 
 
+def _bands(products: np.ndarray) -> np.ndarray:
+    """Sum each window's bins into BANDS overlapping triangles, scaled so that noise alone fits by 1.
+
+    With plain sums, the repeats that a pilot comb makes at other delays would fold onto the peak, and tilt it.
+    """
+    rows = products.reshape(len(products), BANDS, -1)
+    ramp = np.arange(rows.shape[2], dtype=np.float32) / rows.shape[2]
+    falling, rising = np.fft.fftshift(rows @ np.stack([1 - ramp, ramp], axis=1), axes=1).transpose(2, 0, 1)
+    falling[:, 1:] += rising[:, :-1]
+    # Windows count alike, so that neither a burst of noise nor a gain step outweighs the rest.
+    powers = np.sum(np.abs(falling) ** 2, axis=1, keepdims=True) / np.mean(ramp**2 + (1 - ramp) ** 2)
+    return falling / (np.sqrt(powers) + np.float32(1e-30))
+
+
 class Repeats:
     """Compares windows of `size` samples with those `lag` of the sender's samples earlier, a block of them at a time.
 
@@ -54,9 +68,7 @@ class Repeats:
         products = _spectra(stream, firsts, self.size, (lag - whole) / 2)
         products *= _spectra(stream, firsts - whole, self.size, (whole - lag) / 2).conj()
         products *= np.exp(2j * np.pi * (lag - whole) * self._frequencies).astype(np.complex64)
-        bands = np.fft.fftshift(products.reshape(len(firsts), BANDS, -1).sum(axis=2), axes=1)
-        # Windows count alike, so that neither a burst of noise nor a gain step outweighs the rest.
-        bands /= np.sqrt(np.sum(np.abs(bands) ** 2, axis=1, keepdims=True)) + np.float32(1e-30)
+        bands = _bands(products)
         fits = np.sum(np.abs(scipy.fft.fft(bands, 2 * BANDS)) ** 2, axis=0, dtype=float)
         orders = scipy.fft.ifft(fits)[:BANDS]
         orders[:2] = 0  # neighbouring bands share noise, which would pull the peak towards the guess

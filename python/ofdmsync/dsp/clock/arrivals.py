@@ -1,5 +1,7 @@
 """Measure η from the arrival times of symbols that are sent a fixed number of the sender's samples apart."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .drift import SFO_DRIFT
@@ -61,14 +63,14 @@ class Arrivals:
             self._lines[count, length] = fit_line(times, lates, variances, joined[1:] > 0, self._sample, drift)
         return self._lines[count, length]
 
-    def _best_line(self, count: int, seconds: float) -> Line | None:
-        """Return the line through all that is remembered, or through its latest part if a drift bends the whole."""
+    def _best_line(self, count: int, seconds: float, judge: Callable[[Line], Estimate]) -> Line | None:
+        """Return the line through all that is remembered, or through its latest part if that is markedly sharper."""
         length = min(count, _MEMORY)
         line = self._line(count, length) if count >= 2 else None
         while line and line.span > seconds * self._rate and length >= 2 * _LEAST_WINDOW:
             length //= 2
             half = self._line(count, length)
-            if not half or self._over(half).variance > _MARKEDLY_BETTER * self._over(line).variance:
+            if not half or judge(half).variance > _MARKEDLY_BETTER * judge(line).variance:
                 break
             line = half
         return line
@@ -79,9 +81,14 @@ class Arrivals:
         drift = max(0.0, line.drift**2 - 4 * line.drift_variance)
         return Estimate(_sfo(line.slope), line.variance + drift * line.span**2 / 12)
 
+    def _at_end(self, line: Line) -> Estimate:
+        ahead = self._sent - line.time
+        variance = line.variance + line.shared + (_DISTORTED / line.span) ** 2 + line.drift_variance * ahead**2
+        return Estimate(_sfo(line.slope + line.drift * ahead), variance)
+
     def mean(self, seconds: float) -> tuple[Estimate, Line | None]:
-        """Return η over the last `seconds` or more, and its line, whose `time` counts from the last arrival."""
-        line = self._best_line(self.count, seconds)
+        """Return η over about the last `seconds` or more, and its line, whose `time` counts from the last arrival."""
+        line = self._best_line(self.count, seconds, self._over)
         return (self._over(line), line._replace(time=line.time - self._sent)) if line else (UNKNOWN, None)
 
     def now(self) -> tuple[Estimate, int]:
@@ -90,9 +97,5 @@ class Arrivals:
         This is asked at every frame, so the line is fitted anew only after a sixteenth more arrivals, or 64.
         """
         stride = min(1 << max(0, self.count.bit_length() - 5), 64)
-        line = self._best_line(self.count - self.count % stride, 0.0)
-        if not line or line.in_line < CONFIRMED:
-            return UNKNOWN, 0
-        ahead = self._sent - line.time
-        variance = line.variance + line.shared + (_DISTORTED / line.span) ** 2 + line.drift_variance * ahead**2
-        return Estimate(_sfo(line.slope + line.drift * ahead), variance), line.losses
+        line = self._best_line(self.count - self.count % stride, 0.0, self._at_end)
+        return (self._at_end(line), line.losses) if line and line.in_line >= CONFIRMED else (UNKNOWN, 0)

@@ -92,7 +92,10 @@ def _plain_steps(misses: np.ndarray, scores: np.ndarray, least: float) -> np.nda
 
 
 def _wander(fit: _Fit, times: np.ndarray, scatter: float) -> float:
-    """Return the variance that the slope must have for its parts to agree, in their slopes and in their places."""
+    """Return the variance that the slope must have for the line's parts to agree.
+
+    Their places show a wander best. Where steps have cut the line, the constants hide that, so their slopes count too.
+    """
     found, weights = 0.0, fit.weights / scatter
     for count in (each for each in _PARTS if len(times) >= each):
         parts = np.arange(len(times)) * count // len(times)
@@ -100,6 +103,8 @@ def _wander(fit: _Fit, times: np.ndarray, scatter: float) -> float:
         places = np.bincount(parts, weights * fit.rest) / totals
         # A random walk that leaves a mean square of E about its line tilts that line with a variance of 18·E/span².
         found = max(found, 18 * excess_variance(places, 1 / totals, 2) / (times[-1] - times[0]) ** 2)
+        if not fit.segments[-1]:
+            continue
         pieces = np.cumsum(np.r_[0, np.diff(parts + fit.segments) > 0])
         levers = times - (np.bincount(pieces, weights * times) / np.bincount(pieces, weights))[pieces]
         leverages, tilts = np.bincount(parts, weights * levers**2), np.bincount(parts, weights * levers * fit.rest)
