@@ -84,6 +84,7 @@ class Arrivals:
     def _at_end(self, line: Line) -> Estimate:
         ahead = self._sent - line.time
         variance = line.variance + line.shared + (_DISTORTED / line.span) ** 2 + line.drift_variance * ahead**2
+        variance += (line.drift * self.period) ** 2  # a drifting η is no one number, even within a period
         return Estimate(_sfo(line.slope + line.drift * ahead), variance)
 
     def mean(self, seconds: float) -> tuple[Estimate, Line | None]:
