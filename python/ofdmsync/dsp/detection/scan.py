@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..estimators.known_symbols import Template
-from ..estimators.preamble_fit import Room, make_room
+from ..estimators.preamble_fit import Workspace, make_workspace
 from ..kernels.jit import kernel, routine
 from ..kernels.vectors import copy
 from .screen import TILE, Screen, Tile, is_steady, make_tile, repetition
@@ -24,10 +24,10 @@ _DECISIVE = 0.9  # no window that is partly something else can be explained this
 
 
 @routine
-def _keep(room: Room, symbols: np.ndarray) -> None:
-    copy(room.r0, symbols[0])
-    copy(room.r1, symbols[1])
-    copy(room.summed, symbols[2])
+def _keep(space: Workspace, symbols: np.ndarray) -> None:
+    copy(space.r0, symbols[0])
+    copy(space.r1, symbols[1])
+    copy(space.summed, symbols[2])
 
 
 @routine
@@ -62,21 +62,21 @@ class Search(NamedTuple):
 
 
 @routine
-def _weigh(search: Search, guess: int, lag: int, progress: Any, known: Template, room: Room) -> None:
+def _weigh(search: Search, guess: int, lag: int, progress: Any, known: Template, space: Workspace) -> None:
     """Examine a candidate, and make it the pending frame if it is the best so far."""
     found, candidate = search.found, search.found[-1]
-    is_frame = examine(search.x, guess, lag, False, search.max_cfo, known, room, candidate)
+    is_frame = examine(search.x, guess, lag, False, search.max_cfo, known, space, candidate)
     candidate.start += search.origin
     is_new = is_frame and candidate.start >= progress.earliest
     if is_new and (not progress.pending or _beats(candidate, found[progress.done], known)):
         found[progress.done], progress.pending = candidate, True
-        _keep(room, search.spectra[progress.done])
+        _keep(space, search.spectra[progress.done])
         if candidate.share > _DECISIVE:
             _accept(progress, found, known)
 
 
 @routine
-def _scan_tile(search: Search, progress: Any, screen: Screen, known: Template, tile: Tile, room: Room) -> bool:
+def _scan_tile(search: Search, progress: Any, screen: Screen, known: Template, tile: Tile, space: Workspace) -> bool:
     """Search the next windows. Return False once the samples or the slots have run out."""
     x, origin, hop, width = search.x, search.origin, screen.hop, screen.hop * screen.blocks
     first, values = progress.next - origin - hop, tile.values
@@ -93,7 +93,7 @@ def _scan_tile(search: Search, progress: Any, screen: Screen, known: Template, t
             guess = place + (width - known.repeat_len) // 2
             if guess + reach_of(known) + known.lag + known.size > len(x) or progress.done + 2 >= len(search.found):
                 return False
-            _weigh(search, guess, tile.lags[i], progress, known, room)
+            _weigh(search, guess, tile.lags[i], progress, known, space)
         progress.next += hop
     return True
 
@@ -114,8 +114,8 @@ def scan(
     `state` holds one PROGRESS. A pending frame must be moved to slot 0 before the next call.
     """
     search, screen, known = Search(x, origin, max_cfo, found, spectra), Screen(*screening), Template(*tables)
-    tile, room, state[0].done = make_tile(screen), make_room(known), 0
-    while _scan_tile(search, state[0], screen, known, tile, room):
+    tile, space, state[0].done = make_tile(screen), make_workspace(known), 0
+    while _scan_tile(search, state[0], screen, known, tile, space):
         pass
 
 
@@ -123,9 +123,9 @@ def scan(
 def measure(x: np.ndarray, start: int, max_cfo: float, tables: tuple, found: np.ndarray, symbols: np.ndarray) -> bool:
     """Measure the frame that is known to start at `x[start]`. Return False if its samples are zero or not finite."""
     known, out = Template(*tables), found[0]
-    room = make_room(known)
-    if not examine(x, start - known.guard // 2, known.repeat_lag, True, max_cfo, known, room, out):
+    space = make_workspace(known)
+    if not examine(x, start - known.guard // 2, known.repeat_lag, True, max_cfo, known, space, out):
         return False
     out.window += out.start - start
-    _keep(room, symbols)
+    _keep(space, symbols)
     return True

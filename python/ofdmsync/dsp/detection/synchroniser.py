@@ -10,7 +10,7 @@ from ..channel.spurs import SpurFreeBuffer
 from ..estimators import grid_search, time_ml
 from ..estimators.batch import check_options
 from ..estimators.known_symbols import template
-from ..kernels.jit import Packed
+from ..kernels.jit import TypedTuple
 from ..sample_buffer import NO_SAMPLES
 from ..signals.waveform import Waveform
 from .across_frames import MOST_SENDERS, SENDER, relate
@@ -46,7 +46,7 @@ class Synchroniser:
         self._taps = time_ml.default_span(waveform) if taps is None else int(taps)
         self._known = template(waveform)
         self._screen = make_screen(waveform, self._known.repeat_lag, self._known.repeat_len)
-        self._tables, self._screening = Packed(self._known), Packed(self._screen)
+        self._tables, self._screening = TypedTuple(self._known), TypedTuple(self._screen)
         self._reach = reach_of(self._known)
         self._behind = self._reach + waveform.preamble_len
         slots = max(8, (1 << 18) // waveform.preamble_len)

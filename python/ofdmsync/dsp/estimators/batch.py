@@ -7,13 +7,13 @@ import numpy as np
 import scipy.fft
 
 from .. import checks
-from ..kernels.jit import Packed, kernel, routine
+from ..kernels.jit import TypedTuple, kernel, routine
 from ..kernels.vectors import phasor
 from ..names import METHODS
 from ..signals.waveform import Waveform, as_waveform
 from . import grid_search, kim, time_ml
 from .known_symbols import Template, template
-from .preamble_fit import find_branch, fit_differing, make_room
+from .preamble_fit import find_branch, fit_differing, make_workspace
 from .sequence_match import best_branch, likeness, neighbours
 
 _BATCH_SAMPLES = 1 << 16  # keeps the working arrays in the processor's cache
@@ -90,10 +90,10 @@ def _kim_batch(windows: np.ndarray, spectra: np.ndarray, max_cfo: float, tables:
 def _differing_batch(rows: np.ndarray, max_cfo: float, tables: tuple, table: np.ndarray) -> None:
     """Fill `table` for training symbols that differ. Their leakage between carriers does too, so the CFO goes first."""
     known = Template(*tables)
-    room = make_room(known)
+    space = make_workspace(known)
     for frame in range(len(table)):
-        cfo, _ = find_branch(rows[frame], known.guard, known.repeat_lag, max_cfo, known, room)
-        found, cfo = fit_differing(rows[frame], known.guard, cfo, known, room)
+        cfo, _ = find_branch(rows[frame], known.guard, known.repeat_lag, max_cfo, known, space)
+        found, cfo = fit_differing(rows[frame], known.guard, cfo, known, space)
         _write(kim.offsets(found, known.scale, cfo, known.size * known.shared), table[frame])
 
 
@@ -141,13 +141,13 @@ def _fill(
     rows: np.ndarray, waveform: Waveform, method: str, max_cfo: float, taps: int | None, table: np.ndarray
 ) -> None:
     if waveform.first_training is not None:
-        _differing_batch(np.array(rows, np.complex64, order="C"), max_cfo, Packed(template(waveform)), table)
+        _differing_batch(np.array(rows, np.complex64, order="C"), max_cfo, TypedTuple(template(waveform)), table)
         table[~np.isfinite(table).all(axis=1)] = np.nan
         return
     windows = symbol_windows(rows, waveform)
     spectra = scipy.fft.fft(windows)
     _kim_batch(
-        windows, spectra, 0.0 if method in ("kim-grid", "nguyen-le") else max_cfo, Packed(template(waveform)), table
+        windows, spectra, 0.0 if method in ("kim-grid", "nguyen-le") else max_cfo, TypedTuple(template(waveform)), table
     )
     spoilt = ~np.isfinite(table[:, :4]).all(axis=1)
     if method == "time-ml":

@@ -15,7 +15,7 @@ from .sequence_match import best_branch
 from .window_repair import remove_mean
 
 
-class Room(NamedTuple):
+class Workspace(NamedTuple):
     """What a fit works in. Afterwards `r0` and `r1` hold both symbols' carriers."""
 
     a: np.ndarray  # the first window
@@ -30,9 +30,9 @@ class Room(NamedTuple):
 
 
 @routine
-def make_room(known: Template) -> Room:
+def make_workspace(known: Template) -> Workspace:
     bins, carriers = np.empty((5, known.size), np.complex128), np.empty((6, len(known.bins)), np.complex128)
-    return Room(bins[0], bins[1], bins[2], bins[3:], carriers[0], carriers[1], carriers[2], carriers[3], carriers[4:])
+    return Workspace(bins[0], bins[1], bins[2], bins[3:], carriers[0], carriers[1], carriers[2], carriers[3], carriers[4:])
 
 
 @routine
@@ -43,14 +43,14 @@ def load(x: np.ndarray, first: int, out: np.ndarray) -> None:
 
 
 @routine
-def load_sum(x: np.ndarray, first: int, lag: int, room: Room) -> complex:
-    """Load both windows, and their sum in phase into `room.both`. Return their correlation."""
-    load(x, first, room.a)
-    load(x, first + lag, room.b)
-    along = inner(room.a, room.b)
+def load_sum(x: np.ndarray, first: int, lag: int, space: Workspace) -> complex:
+    """Load both windows, and their sum in phase into `space.both`. Return their correlation."""
+    load(x, first, space.a)
+    load(x, first + lag, space.b)
+    along = inner(space.a, space.b)
     turn = phasor(-angle_of(along))
-    for i in range(len(room.both)):
-        room.both[i] = room.a[i] + room.b[i] * turn
+    for i in range(len(space.both)):
+        space.both[i] = space.a[i] + space.b[i] * turn
     return along
 
 
@@ -65,12 +65,12 @@ def transform(window: np.ndarray, cfo: float, phase: float, known: Template, out
 
 @routine
 def find_branch(
-    x: np.ndarray, first: int, lag: int, max_cfo: float, known: Template, room: Room
+    x: np.ndarray, first: int, lag: int, max_cfo: float, known: Template, space: Workspace
 ) -> tuple[float, float]:
-    """Return a rough CFO and its likeness, for a first window at `first`. Leave the second symbol in `room.both`."""
-    a, b = room.a, room.b
+    """Return a rough CFO and its likeness, for a first window at `first`. Leave the second symbol in `space.both`."""
+    a, b = space.a, space.b
     if known.identical:
-        along = load_sum(x, first, lag, room)
+        along = load_sum(x, first, lag, space)
     else:
         a, b = (
             a[: min(known.repeat_len + known.guard, known.size)],
@@ -80,65 +80,65 @@ def find_branch(
         load(x, earliest, a)
         load(x, earliest + lag, b)
         along = inner(a, b) * phasor(-known.repeat_turn)
-        load(x, first + known.lag, room.both)
-    if not 0 < energy_of(room.both) + power(along) < np.inf:
+        load(x, first + known.lag, space.both)
+    if not 0 < energy_of(space.both) + power(along) < np.inf:
         return np.nan, 0.0
     offset = angle_of(along) / (2 * np.pi) * known.size / known.repeat_lag
-    cfo, alike = best_branch(room.both, offset, max_cfo, known, 1, room.work)
+    cfo, alike = best_branch(space.both, offset, max_cfo, known, 1, space.work)
     # An echo half a symbol late turns neighbouring carriers opposite ways. The next but one still agree.
     if alike < 0.5 and 4 * known.reach > known.size + 8 and power(along) > 0.5 * energy_of(a) * energy_of(b):
-        other, more_alike = best_branch(room.both, offset, max_cfo, known, 2, room.work)
+        other, more_alike = best_branch(space.both, offset, max_cfo, known, 2, space.work)
         if more_alike > alike:
             return other, more_alike
     return cfo, alike
 
 
 @routine
-def fit_windows(cfo: float, spent: float, known: Template, room: Room) -> kim.Fit:
-    """Fit (11) to `room.a` and `room.b`, with `cfo` removed first. `spent` counts the dimensions taken out of each."""
-    r0, r1, turned, count = room.r0, room.r1, room.turned, len(known.bins)
-    transform(room.a, cfo, 0.0, known, r0, room.work)
-    transform(room.b, cfo, known.scale * cfo, known, r1, room.work)
-    level0, level1 = room.summed, turned
+def fit_windows(cfo: float, spent: float, known: Template, space: Workspace) -> kim.Fit:
+    """Fit (11) to `space.a` and `space.b`, with `cfo` removed first. `spent` counts the dimensions taken out of each."""
+    r0, r1, turned, count = space.r0, space.r1, space.turned, len(known.bins)
+    transform(space.a, cfo, 0.0, known, r0, space.work)
+    transform(space.b, cfo, known.scale * cfo, known, r1, space.work)
+    level0, level1 = space.summed, turned
     for i in range(count):
         level0[i], level1[i] = r0[i] * known.levellers[0, i], r1[i] * known.levellers[1, i]
-    found = kim.fit(level0, level1, known.carriers, known.scale, spent * count / known.size, room.scratch)
-    found = kim.widened(found, level0, level1, known.carriers, room.scratch[0])
+    found = kim.fit(level0, level1, known.carriers, known.scale, spent * count / known.size, space.scratch)
+    found = kim.widened(found, level0, level1, known.carriers, space.scratch[0])
     ramp(known.carriers, turned, found.phase, found.slope)
     for i in range(count):
         turned[i] *= r1[i]
         first, second = known.levellers[1, i].conjugate(), known.levellers[0, i]
-        room.summed[i] = (r0[i] * first + turned[i] * second) * second
+        space.summed[i] = (r0[i] * first + turned[i] * second) * second
     return found
 
 
 @routine
-def _shared_dc(x: np.ndarray, first: int, cfo: float, known: Template, room: Room) -> complex:
+def _shared_dc(x: np.ndarray, first: int, cfo: float, known: Template, space: Workspace) -> complex:
     rows = np.zeros((9, padded(known.size)), np.complex64)
     spectra, marks, training, work = rows[:2], rows[2:4], rows[4:6], rows[6:]
     scale = 1 / np.sqrt(energy_of(x[first : first + known.size]))
     for m in range(2):
         for out, constant in ((spectra[m], False), (marks[m], True)):
             for i in range(known.size):
-                room.a[i] = 1 if constant else x[first + m * known.lag + i] * scale
-            derotate(room.a, room.a, cfo, m * known.scale * cfo)
-            fft(room.a, room.b, known.plan)
-            copy(room.b, out[: known.size])
+                space.a[i] = 1 if constant else x[first + m * known.lag + i] * scale
+            derotate(space.a, space.a, cfo, m * known.scale * cfo)
+            fft(space.a, space.b, known.plan)
+            copy(space.b, out[: known.size])
     for i in range(len(known.bins)):
         training[0, known.bins[i]], training[1, known.bins[i]] = known.first[i], known.training[i]
     return dc_offset(spectra, marks, training, np.empty((0, known.size), np.float32), known.size, work) * (1 / scale)
 
 
 @routine
-def fit_differing(x: np.ndarray, first: int, cfo: float, known: Template, room: Room) -> tuple[kim.Fit, float]:
+def fit_differing(x: np.ndarray, first: int, cfo: float, known: Template, space: Workspace) -> tuple[kim.Fit, float]:
     """Fit symbols that differ. Return the fit and the CFO that was removed before it.
 
     What a rough CFO and a window's mean do to such symbols does not cancel, so a first fit only serves to remove both.
     """
-    load(x, first, room.a)
-    load(x, first + known.lag, room.b)
-    cfo += fit_windows(cfo, 1.0, known, room).phase / known.scale
-    offset = _shared_dc(x, first, cfo, known, room)
+    load(x, first, space.a)
+    load(x, first + known.lag, space.b)
+    cfo += fit_windows(cfo, 1.0, known, space).phase / known.scale
+    offset = _shared_dc(x, first, cfo, known, space)
     for i in range(known.size):
-        room.a[i], room.b[i] = x[first + i] - offset, x[first + known.lag + i] - offset
-    return fit_windows(cfo, 0.0, known, room), cfo
+        space.a[i], space.b[i] = x[first + i] - offset, x[first + known.lag + i] - offset
+    return fit_windows(cfo, 0.0, known, space), cfo

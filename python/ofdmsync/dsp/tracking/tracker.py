@@ -12,7 +12,7 @@ import numpy as np
 from .. import checks
 from ..channel.resampler import Resampler
 from ..channel.spurs import SpurFreeBuffer
-from ..kernels.jit import Packed
+from ..kernels.jit import TypedTuple
 from ..kernels.lanes import padded
 from ..names import UNKNOWN
 from ..signals.constellations import NAMES
@@ -93,7 +93,7 @@ class Tracker:
             )
         self._waveform, self._compare, self._standard = waveform, compare, waveform.framing
         self.set_forgetting(forgetting)
-        self._kinds, self._tables = self._standard.kinds(waveform), Packed(layout(waveform))
+        self._kinds, self._tables = self._standard.kinds(waveform), TypedTuple(layout(waveform))
         self._widths: list[int] = layout(waveform).widths.tolist()
         self._margin = 2 * waveform.symbol_len
         self._preamble_len = waveform.lag + waveform.fft_len + 2 * waveform.guard_len + 2  # as windows may move
