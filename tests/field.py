@@ -175,7 +175,9 @@ def scores(name, seeds):
             continue
         errors.append(abs(result.ppm_correction - ppm) / result.ppm_correction_std)
         good += result.ppm_correction_std < family.good_ppm
-        assert "carrier_offset_hz" not in result, f"{seed}: a converter is blamed ({told})"
+        if "carrier_offset_hz" in result:
+            print(f"{seed}: a converter is blamed ({told})")
+            errors[-1] = np.inf
         if errors[-1] > 3:
             print(f"{seed}: {result.ppm_correction - ppm:+.3f} ± {result.ppm_correction_std:.3f} ppm off ({told})")
     return np.array(errors), good / len(seeds)

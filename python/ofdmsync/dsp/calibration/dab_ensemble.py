@@ -22,6 +22,7 @@ _CLEAR_WIN = 2.0  # times the strongest path that any other choice of carriers s
 _REST_SFO = 300e-6  # that a baseband may leave
 _OFF_CENTRE = dab.PREFIX // 4  # samples by which a window may miss before it is taken again
 _PREFIXES = 24  # of a frame that give its CFO
+_FRAMES_A_CHECK = 8  # after which the SFO is measured within a frame again
 _SENT = dab.phase_reference()
 
 
@@ -175,12 +176,12 @@ class EnsembleFollower(Follower):
         station, count = self.station, min(_PREFIXES, int(stream.end - self.place) // dab.SYMBOL - 1)
         cfo, variance = _prefix_cfo(stream, self.place, self._cfo, count)
         channel = _channel(stream, self.place, cfo).astype(complex)
+        if station.count % _FRAMES_A_CHECK == 0:
+            places = self.place + dab.SYMBOL * np.arange(dab.SYMBOLS)  # of this frame, or of the one before
+            longer = max(_whole(stream, places), _whole(stream, places - dab.FRAME), key=len)
+            station.short_sfo = _sfo_within_frame(stream, longer, cfo)
         if self._reference is None:
             self._reference, self._cfo = Reference(dab.CARRIERS, dab.FFT_LEN, channel), cfo
-            if not station.count:
-                places = self.place + dab.SYMBOL * np.arange(dab.SYMBOLS)  # of this frame, or of the one before
-                longer = max(_whole(stream, places), _whole(stream, places - dab.FRAME), key=len)
-                station.rough_sfo = _sfo_within_frame(stream, longer, cfo)
             powers = np.abs(np.fft.fft(channel)) ** 2  # few delays hold paths
             delay, delay_var, snr = 0.0, 1e-3, powers.mean() / (np.median(powers) / np.log(2) + 1e-30) - 1
         else:

@@ -15,6 +15,7 @@ _TONE_WINDOW = 1 << 14  # finds tones down to -29 dB
 _SHORTEST_PILOT_LAG = 3.5e-3  # seconds; shorter ones are too blunt, and are doubled
 _NEXT_RUNG = 4  # which also reaches the 16 symbols of DVB-T2's sparsest pilots
 _PILOT_SHARE = 0.12  # of the power
+_PILOTS_TILT = 0.012  # samples by which pilots, which repeat at every symbol too, move a prefix's peak
 _WIDEST_WINDOW = 4096
 
 
@@ -35,6 +36,7 @@ class Ladder:
 
     def __init__(self, mode: Mode, rate: float, block: int, rough: Estimate) -> None:
         self.rough, self._block, self._rungs = rough, block, _rungs(mode, rate)
+        self._prefix_bias = _PILOTS_TILT if mode.pilot_symbols else 0.0
         self.fading = Fading(mode.prefix * rate)
         self._kept = round(max((1.01 * each.lag + each.size for each in self._rungs), default=0))
         self._tones: ToneRemover | None = None
@@ -70,5 +72,5 @@ class Ladder:
             prior = short_to_long(found)[0] if found else fallback if number else self.rough
             value, variance = rung.sfo(prior, blocks)
             if math.isfinite(variance):
-                found.append(Estimate(value, variance + moved))
+                found.append(Estimate(value, variance + moved + (0.0 if number else (self._prefix_bias / rung.lag) ** 2)))
         return found

@@ -21,7 +21,6 @@ _LEAST_BLOCKS = 4
 _LEAST_HEIGHT = 5.0  # of the peak, in deviations of noise
 _WIDEST_REACH = 2.0  # samples; pilots lie on a comb, so their peak comes again from about 3 samples on
 _WEAK_TONE = 4e-4  # samples by which a tone that is too weak to be taken out moves a peak of full height
-_PREFIX_BIAS = 0.012  # samples by which pilots, which repeat at every symbol too, tilt a prefix's peak
 _RADIANS = 2 * np.pi * np.arange(BANDS) / BANDS  # by which each order turns for a sample of delay
 
 
@@ -103,7 +102,6 @@ class Repeats:
         # A block alone would move the peak by the fit's first derivative over its second.
         shift, variance = robust_mean(-turned.imag @ _RADIANS, turned.real @ _RADIANS**2)
         variance += shift**2 / 4 + (_WEAK_TONE / self._share) ** 2
-        variance += _PREFIX_BIAS**2 * math.isfinite(self._prefix)
         lean = self._lean(turned.real.sum(axis=0))
         delay, variance = peak[0] + shift + lean / 2, variance + (0.8 * lean) ** 2
         return Estimate(self.lag / (self.lag + delay) - 1, variance / self.lag**2)
