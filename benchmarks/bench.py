@@ -14,23 +14,35 @@ import signals
 # work, ours, peer, signal, least ratio
 RACES = [
     ("joint_ml_sync on noise", "sync", "stock_sync", "noise", 3.0),
-    ("joint_ml_sync on a busy channel", "sync", "stock_sync", "busy", 2.0),
+    ("joint_ml_sync on a busy channel", "sync", "stock_sync", "busy", 3.0),
+    ("offset_meter on a busy channel", "meter", "stock_sync", "busy", 2.0),
     ("joint_ml_sync and offset_tracker", "tracker", "stock_sync", "busy", 1.2),
     ("channel_impairments", "channel", "stock_channel", "noise", 1.0),
     ("estimate, against two FFTs a frame", "estimate", "fft", "noise", 0.2),
 ]
 
 
-def run_job(job: str, path: Path | str, samples: int) -> dict[str, float]:
-    """Run a job in a process of its own, so that its memory and CPU time are its own."""
+def run_job(job: str, path: Path | str, samples: int, modules: Path | None = None) -> dict[str, float]:
+    """Run a job in a process of its own, so that its memory and CPU time are its own. `modules` come before ours."""
+    environment = os.environ | ({"PYTHONPATH": str(modules)} if modules else {})
     command = [sys.executable, str(Path(__file__).with_name("jobs.py")), job, str(path), str(samples)]
     return json.loads(
-        subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, timeout=3600).stdout.splitlines()[-1]
+        subprocess.run(
+            command, env=environment, check=True, stdout=subprocess.PIPE, text=True, timeout=3600
+        ).stdout.splitlines()[-1]
     )
 
 
-def race(title: str, ours: tuple[str, Path], peer: tuple[str, Path], target: float, samples: int, runs: int) -> None:
-    pairs = [(run_job(*ours, samples), run_job(*peer, samples)) for _ in range(runs)]
+def race(
+    title: str,
+    ours: tuple[str, Path],
+    peer: tuple[str, Path],
+    target: float,
+    samples: int,
+    runs: int,
+    modules: Path | None = None,
+) -> None:
+    pairs = [(run_job(*ours, samples), run_job(*peer, samples, modules)) for _ in range(runs)]
     ratios = [theirs["seconds"] / mine["seconds"] for mine, theirs in pairs]
     ratio = statistics.median(ratios)
     verdict = "met" if ratio >= target else "MISSED"
@@ -45,6 +57,18 @@ def race(title: str, ours: tuple[str, Path], peer: tuple[str, Path], target: flo
     )
 
 
+def against_release(commit: str, path: Path, samples: int, runs: int) -> None:
+    """The peer here is an earlier commit of this repository."""
+    modules = path.with_name("release")
+    (modules / "gnuradio").mkdir(parents=True)
+    command = ["git", "archive", f"{commit}:python", "ofdmsync"]
+    archive = subprocess.run(command, cwd=Path(__file__).parents[1], check=True, stdout=subprocess.PIPE).stdout
+    subprocess.run(["tar", "x", "-C", modules / "gnuradio"], input=archive, check=True)
+    print(f"against the release {commit}")
+    race("  first analyze, nothing compiled", ("first_run", path), ("first_run", path), 1 / 0.3, samples, 1, modules)
+    race("  ofdmsync.analyze, busy", ("function", path), ("function", path), 2.5, samples, runs, modules)
+
+
 def calibration(path: Path, runs: int) -> None:
     """The peer here is the signal's own duration."""
     results = [run_job("calibrate", path, 0) for _ in range(runs)]
@@ -56,7 +80,7 @@ def calibration(path: Path, runs: int) -> None:
 def scaling(path: Path, samples: int) -> None:
     print("\nThe whole chain on a busy channel (sync, tracker, clock estimator, corrector)")
     for count in (samples // 10, samples):
-        result = run_job("chain", path, count)
+        result = run_job("whole_chain", path, count)
         print(
             f"{count:>14,} samples {result['seconds']:7.1f} s, {result['frames']:,.0f} frames; memory "
             f"{result['early_mb']:.0f} MB after a tenth, {result['peak_mb']:.0f} MB at its peak",
@@ -81,7 +105,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="gr-ofdmsync bench", description=__doc__)
     parser.add_argument("--samples", type=float, default=4e7, help="in each run (default 4e7)")
     parser.add_argument("--runs", type=int, default=5, help="of each side (default 5)")
-    parser.add_argument("--only", choices=("races", "streams", "calibration", "panel", "scaling"), help="run one part")
+    parser.add_argument(
+        "--only", choices=("races", "streams", "calibration", "panel", "scaling", "release"), help="run one part"
+    )
+    parser.add_argument("--release", default="4eb3be1", help="the commit to compare with (default: release 2)")
     parser.add_argument("--long", action="store_true", help="add 10^9 samples, indices past 2^32, and a 4 GB file")
     options = parser.parse_args()
     samples = int(options.samples)
@@ -103,6 +130,8 @@ def main() -> None:
             calibration(paths["lte"], options.runs)
         if options.only in (None, "scaling"):
             scaling(paths["busy"], 10**9 if options.long else samples)
+        if options.only in (None, "release"):
+            against_release(options.release, paths["busy"], samples, options.runs)
         if options.long:
             long_runs(paths["busy"], Path(name))
 

@@ -3,7 +3,9 @@
 import contextlib
 import json
 import os
+import subprocess
 import sys
+import tempfile
 import threading
 import time
 from collections.abc import Callable
@@ -18,6 +20,7 @@ TAPS = [0.8, 0.4j, -0.3, 0.2, 0.1j]
 CHAINS: dict[str, Callable[[], list[Any]]] = {
     "sync": lambda: [ofdmsync.joint_ml_sync("wifi", samp_rate=20e6)],
     "tracker": lambda: [ofdmsync.joint_ml_sync("wifi", samp_rate=20e6), ofdmsync.offset_tracker("wifi")],
+    "meter": lambda: [ofdmsync.offset_meter("wifi", samp_rate=20e6)],
     "stock_sync": lambda: [digital.ofdm_sync_sc_cfb(64, 16)],
     "channel": lambda: [ofdmsync.channel_impairments(cfo=0.212, sfo=112e-6, snr_db=20, taps=TAPS)],
     "stock_channel": lambda: [channels.channel_model(0.1, 0.212 / 64, 1 + 112e-6, TAPS)],
@@ -53,6 +56,8 @@ def flowgraph(path: str, samples: int, chain: list[Any], messages: bool = True) 
     for block in chain:
         if messages and isinstance(block, ofdmsync.joint_ml_sync | ofdmsync.offset_tracker):
             top.msg_connect(block, "estimates", blocks.message_debug(), "store")
+        if isinstance(block, ofdmsync.offset_meter):
+            top.msg_connect(block, "readings", blocks.message_debug(), "store")
     return top
 
 
@@ -122,6 +127,22 @@ def analyze(path: str, samples: int) -> dict[str, float]:
     return timed(work, samples)
 
 
+def function(path: str, samples: int) -> dict[str, float]:
+    """Time `ofdmsync.analyze` on an array. It calls nothing else, so that an earlier release can run it too."""
+    array = np.fromfile(path, np.complex64)
+    ofdmsync.analyze(array, "wifi", 20e6)
+    array = np.resize(array, samples)
+    return timed(lambda: ofdmsync.analyze(array, "wifi", 20e6), samples)
+
+
+def first_run(path: str, samples: int) -> dict[str, float]:
+    """Time the command with nothing compiled."""
+    command = [sys.executable, "-m", "gnuradio.ofdmsync", "analyze", path, "--rate=20M", "--summary"]
+    with tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+        return timed(lambda: subprocess.run(command, env=environment, check=True, capture_output=True), 0)
+
+
 def calibrate(path: str, samples: int) -> dict[str, float]:
     """Return the seconds that a second of signal takes: the first one, and once the cells are found."""
     from gnuradio.ofdmsync.dsp.calibration.calibrator import Calibrator
@@ -154,11 +175,14 @@ def panel(path: str, samples: int) -> dict[str, float]:
 def main(job: str, path: str, samples: int) -> dict[str, float]:
     if job in ("estimate", "fft"):
         return batch(job, samples)
+    if job == "meter":
+        (meter,) = chain = CHAINS[job]()
+        result = timed(flowgraph(path, samples, chain).run, samples)
+        return result | {"frames": sum(each["frames"] for each in meter.readings())}
     if job in CHAINS:
         return timed(flowgraph(path, samples, CHAINS[job]()).run, samples)
-    return {"chain": whole_chain, "indices": indices, "analyze": analyze, "calibrate": calibrate, "panel": panel}[job](
-        path, samples
-    )
+    jobs = whole_chain, indices, analyze, function, first_run, calibrate, panel
+    return {each.__name__: each for each in jobs}[job](path, samples)
 
 
 if __name__ == "__main__":

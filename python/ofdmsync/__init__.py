@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from .blocks.joint_ml_sync import joint_ml_sync as joint_ml_sync
     from .blocks.mse_probe import mse_probe as mse_probe
     from .blocks.offset_corrector import offset_corrector as offset_corrector
+    from .blocks.offset_meter import offset_meter as offset_meter
     from .blocks.offset_panel import offset_panel as offset_panel
     from .blocks.offset_tracker import offset_tracker as offset_tracker
     from .blocks.preamble_generator import preamble_generator as preamble_generator
@@ -48,6 +49,7 @@ _MODULES = {
     "clock_estimator": "blocks.clock_estimator",
     "offset_corrector": "blocks.offset_corrector",
     "air_calibrator": "blocks.air_calibrator",
+    "offset_meter": "blocks.offset_meter",
     "offset_panel": "blocks.offset_panel",
     "air_rate": "blocks.air_rate",
     "estimate_stream": "blocks.estimate_stream",

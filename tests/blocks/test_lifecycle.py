@@ -12,7 +12,8 @@ import pytest
 from gnuradio import blocks, gr, ofdmsync
 from gnuradio.ofdmsync.dsp.channel.resampler import Resampler
 from gnuradio.ofdmsync.dsp.detection.synchroniser import Synchroniser
-from gnuradio.ofdmsync.dsp.tracking.tracker import Start, Tracker
+from gnuradio.ofdmsync.dsp.tracking.payloads import starts_of
+from gnuradio.ofdmsync.dsp.tracking.tracker import Tracker
 from harness import SDR, Inbox, column, run, source, tag, through, until, wait
 from oracle import Transmission, noise
 
@@ -209,7 +210,7 @@ def test_malformed_tags_are_passed_over(rng):
 
 def test_an_error_in_a_block_ends_the_flowgraph(caplog):
     top, sync = gr.top_block(), ofdmsync.joint_ml_sync()
-    sync._listen(lambda record: 1 / 0)
+    sync._report = lambda frames: 1 / 0
     top.connect(ofdmsync.preamble_generator(), sync, blocks.null_sink(8))
     run(top)
     assert isinstance(sync.error, ZeroDivisionError) and "joint_ml_sync stopped" in caplog.text
@@ -236,10 +237,11 @@ def test_indices_beyond_2_to_the_53_stay_exact(rng):
     synchroniser, tracker = Synchroniser(SDR), Tracker(SDR)
     synchroniser.reset(first)
     tracker.reset(first)
-    frames = synchroniser.process(samples)
-    assert [frame.start - first for frame in frames] == list(starts)
-    results = tracker.process(samples, [Start(0, *frame[:3]) for frame in frames])
-    assert [(result.start - first, result.evm_db < -40) for result in results] == [(start, True) for start in starts]
+    frames = synchroniser.process(samples).frames
+    assert list(frames["start"] - first) == list(starts)
+    tracker.feed(samples, starts_of(0, frames["start"], frames["cfo"], frames["sfo"]))
+    outcomes = tracker.track().outcomes
+    assert list(outcomes["start"] - first) == list(starts) and all(outcomes["evm_db"] < -40)
     assert Resampler(1.25).output_index(5 * first) == 4 * first
 
 

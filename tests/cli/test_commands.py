@@ -207,7 +207,7 @@ def test_an_error_in_a_block_ends_the_command():
     script = """
 from gnuradio.ofdmsync.cli.main import run
 from gnuradio.ofdmsync.dsp.tracking.tracker import Tracker
-Tracker.process = lambda *arguments, **options: 1 / 0
+Tracker.track = lambda *arguments, **options: 1 / 0
 run("demo", "--frames", "1e6")"""
     outcome = execute(sys.executable, "-c", script)
     assert outcome.status == 1 and "ZeroDivisionError" in outcome.err

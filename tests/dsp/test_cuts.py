@@ -10,7 +10,10 @@ from gnuradio.ofdmsync.dsp.channel.impairments import Channel
 from gnuradio.ofdmsync.dsp.channel.resampler import Resampler, Rotator
 from gnuradio.ofdmsync.dsp.detection.synchroniser import Synchroniser
 from gnuradio.ofdmsync.dsp.estimators.scoring import Mark, Pairing
-from gnuradio.ofdmsync.dsp.tracking.tracker import Start, Tracker
+from gnuradio.ofdmsync.dsp.receiver.chain import Chain
+from gnuradio.ofdmsync.dsp.receiver.settings import Settings
+from gnuradio.ofdmsync.dsp.tracking.payloads import starts_of
+from gnuradio.ofdmsync.dsp.tracking.tracker import Tracker
 from harness import SDR, WIFI, source, tag, through
 from hypothesis import example, given
 from hypothesis import strategies as st
@@ -20,6 +23,7 @@ _rng = np.random.default_rng(0)
 CLEAN, STARTS = Transmission(SDR, 4, 13, _rng).receive(cfo=1.2, sfo=3e-4, taps=[1, 0.5j])
 STREAM = (CLEAN + noise(_rng, len(CLEAN), 12)).astype(np.complex64)
 STARTS = np.rint(STARTS).astype(int).tolist()
+FIELDS = ["frame", "start", "cfo", "sfo", "cfo_std", "sfo_std", "snr_db", "timing", "timing_std"]
 
 
 def any_cut(test):
@@ -62,9 +66,9 @@ def test_synchroniser(method, search, sizes):
     def run(sizes):
         synchroniser, frames, released = Synchroniser(SDR, method, search=search), [], []
         for piece, starts in cut(sizes):
-            frames += synchroniser.process(piece, starts)
+            frames += synchroniser.process(piece, starts).frames[FIELDS].tolist()
             released.append(synchroniser.released.copy())
-        frames += synchroniser.flush()
+        frames += synchroniser.flush().frames[FIELDS].tolist()
         assert np.array_equal(np.concatenate([*released, synchroniser.released]), STREAM)
         return frames
 
@@ -76,12 +80,27 @@ def test_synchroniser(method, search, sizes):
 @any_cut
 def test_tracker(sizes):
     def run(sizes):
-        tracker, results = Tracker(SDR), []
+        tracker, outcomes, symbols = Tracker(SDR), [], []
         for piece, starts in cut(sizes):
-            results += tracker.process(piece, [Start(0, start, 1.2, 0.0) for start in starts])
-        return [(*result[:8], result.symbols.tolist()) for result in results]
+            tracker.feed(piece, starts_of(0, list(starts), 1.2, 0.0))
+            payloads = tracker.track()
+            outcomes, symbols = outcomes + payloads.outcomes.tolist(), symbols + payloads.symbols.tolist()
+        return outcomes, symbols
 
-    assert run(sizes) == run([len(STREAM)]) and len(run(sizes)) == 4
+    assert run(sizes) == run([len(STREAM)]) and len(run(sizes)[0]) == 4
+
+
+@pytest.mark.parametrize("piece", [999, 70_000])
+def test_readings_in_one_thread_and_in_two(air, piece):
+    def run(piece):
+        chain = Chain(Settings(SDR, 1.024e6, track=True, frame_period="auto"), lambda frames: None)
+        for first in range(0, 400_000, piece):
+            chain.process(air[:400_000][first : first + piece])
+        chain.finish()
+        return chain.ledger.readings.all()
+
+    (whole,), (reading,) = run(400_000), run(piece)
+    assert whole["basis"] == "arrival times" and reading == pytest.approx(whole, rel=1e-5)
 
 
 @any_cut

@@ -8,8 +8,8 @@ import numpy as np
 from ..dsp import checks
 from ..dsp.calibration.calibrator import LATELY, Calibrator
 from ..dsp.calibration.verdict import Reading
-from .base import StreamBlock, Tag, collect_once
-from .messages import RX_FREQ, RX_RATE, symbol, tag_number
+from .support.base import StreamBlock, Tag, collect_once
+from .support.tags import RX_FREQ, RX_RATE, symbol, tag_number
 
 
 class air_calibrator(StreamBlock):

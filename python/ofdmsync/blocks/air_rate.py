@@ -5,7 +5,7 @@ from typing import Any
 
 from ..dsp import checks
 from ..io.radios.controls import Controls
-from .rate_converter import rate_converter
+from .support.rate_converter import rate_converter
 
 
 class air_rate(rate_converter):

@@ -11,10 +11,10 @@ from ..dsp import checks
 from ..dsp.channel.impairments import Channel, exponential_profile
 from ..dsp.signals.waveform import Waveform
 from ..io.waveform_file import find_waveform
-from .agreement import Agreement, size_of
-from .base import Tag
-from .messages import TRUTH_TAGS, TX_FRAME, TX_START
-from .resampling import ResamplingBlock
+from .support.agreement import Agreement, size_of
+from .support.base import Tag
+from .support.resampling import ResamplingBlock
+from .support.tags import TRUTH_TAGS, TX_FRAME, TX_START
 
 FADING = ("none", "once", "per-frame")
 

@@ -1,14 +1,13 @@
 """The `clock_estimator` block."""
 
 from ..dsp import checks
-from ..dsp.clock.motion import Motion
 from ..dsp.receiver.readings import Readings
 from ..dsp.receiver.records import Record
 from ..dsp.signals.waveform import Waveform
 from ..io.waveform_file import find_waveform
-from .agreement import MESSAGE_KEY, Agreement, sign, spacing_of
-from .base import Block
-from .messages import symbol
+from .support.agreement import MESSAGE_KEY, Agreement, sign, spacing_of
+from .support.base import Block
+from .support.tags import symbol
 
 
 class clock_estimator(Block):
@@ -35,7 +34,7 @@ class clock_estimator(Block):
         waveform = find_waveform(waveform)
         self._readings = Readings(waveform, samp_rate, frame_period, center_freq)
         self._signature, self._agreement = {MESSAGE_KEY: sign(self, waveform)}, Agreement(self, waveform, spacing_of)
-        Motion.prepare()
+        self._readings.clock.prepare()
         self._accept_estimates()
         self.message_port_register_out(symbol("estimates"))
 

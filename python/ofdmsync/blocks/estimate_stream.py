@@ -9,7 +9,7 @@ import numpy as np
 
 from ..dsp import checks
 from ..dsp.receiver.records import Record
-from .base import WORK_DONE, Block
+from .support.base import WORK_DONE, Block
 
 _LINGER = 3.0  # seconds of output after the last message, so that a display is sure to draw it
 _MOST_WAITING = 1 << 16

@@ -3,15 +3,17 @@
 import numpy as np
 import pmt
 
+from .. import preparation
 from ..dsp import checks
-from ..dsp.detection.synchroniser import Frame, Synchroniser
-from ..dsp.receiver.stages import SyncStage
+from ..dsp.clock.timebase import Timebase
+from ..dsp.detection.synchroniser import Preambles, Synchroniser
+from ..dsp.receiver.frame_records import preamble_table, records
 from ..dsp.signals.waveform import Waveform
 from ..io.waveform_file import find_waveform
-from .agreement import MESSAGE_KEY, Agreement, preamble_of, sign
-from .base import RECEIVER_CHUNK, StreamBlock, Tag, collect_once
-from .messages import ESTIMATE_TAGS, symbol
-from .radio_tags import note_radio_tags
+from .support.agreement import MESSAGE_KEY, Agreement, preamble_of, sign
+from .support.base import RECEIVER_CHUNK, StreamBlock, Tag, collect_once
+from .support.radio_tags import note_radio_tags
+from .support.tags import ESTIMATE_TAGS, symbol
 
 
 class joint_ml_sync(StreamBlock):
@@ -46,9 +48,11 @@ class joint_ml_sync(StreamBlock):
         if not isinstance(self._tag_key, str):
             raise ValueError(f"tag_key must be a string, not {tag_key!r}")
         self._synchroniser = Synchroniser(waveform, method, max_cfo, taps, search=not tag_key)
-        self._stage, self._shift = SyncStage(waveform, samp_rate, self._synchroniser), 0
+        self._timebase = Timebase(checks.optional_positive("samp_rate", samp_rate))
+        self._fft_len, self._shift = waveform.fft_len, 0
         self._signature, self._agreement = {MESSAGE_KEY: sign(self, waveform)}, Agreement(self, waveform, preamble_of)
         self.message_port_register_out(symbol("estimates"))
+        preparation.prepare([preparation.TAGGED] if tag_key else preparation.RECEIVER)
         self._synchroniser.prepare()
         collect_once(joint_ml_sync)
 
@@ -62,37 +66,39 @@ class joint_ml_sync(StreamBlock):
 
     def set_samp_rate(self, samp_rate: float | None) -> None:
         with self._lock:
-            self._stage.timebase.samp_rate = checks.optional_positive("samp_rate", samp_rate)
+            self._timebase.samp_rate = checks.optional_positive("samp_rate", samp_rate)
 
     def gaps(self) -> int:
         """Return how often the `rx_time` tags have shown that samples were lost."""
-        return self._stage.timebase.gaps
+        return self._timebase.gaps
 
     def _reset(self) -> None:
         self._synchroniser.reset(self._read)
-        self._stage.timebase.restart()
+        self._timebase.restart()
         self._shift = self._emitted - self._read
 
     def _process(self, samples: np.ndarray, tags: list[Tag]) -> None:
         for tag in tags:
             if tag.name not in ESTIMATE_TAGS:
                 self._tag(tag.offset + self._shift, *tag[1:])
-        note_radio_tags(tags, self._stage.timebase)
+        note_radio_tags(tags, self._timebase)
         starts = sorted({tag.offset for tag in tags if tag.name == self._tag_key})
         self._report(self._synchroniser.process(samples, starts))
 
     def _flush(self) -> None:
         self._report(self._synchroniser.flush())
 
-    def _report(self, frames: list[Frame]) -> None:
+    def _report(self, found: Preambles) -> None:
         """Publish frames, then release the samples on which no later frame can start."""
-        records, add_tag = self._stage.records(frames), self.gateway.add_item_tag
+        frames, add_tag = found.frames, self.gateway.add_item_tag
         number_key, cfo_key, sfo_key = map(symbol, ESTIMATE_TAGS)
         signature = pmt.from_long(self._signature[MESSAGE_KEY])
-        for frame, record in zip(frames, records):
-            place = frame.start + self._shift
-            add_tag(0, place, number_key, pmt.from_long(record["frame"]), signature)
-            add_tag(0, place, cfo_key, pmt.from_double(frame.cfo))
-            add_tag(0, place, sfo_key, pmt.from_double(frame.sfo))
-        self._publish("estimates", *records)
+        for number, start, cfo, sfo in zip(*(frames[key].tolist() for key in ("frame", "start", "cfo", "sfo"))):
+            add_tag(0, start + self._shift, number_key, pmt.from_long(number), signature)
+            add_tag(0, start + self._shift, cfo_key, pmt.from_double(cfo))
+            add_tag(0, start + self._shift, sfo_key, pmt.from_double(sfo))
+        if len(frames) and self._is_heard("estimates"):
+            stamps, method = self._timebase.stamp(frames["start"]), self._synchroniser.method
+            self._publish("estimates", *records(preamble_table(frames, stamps, self._fft_len, method)))
+        self._timebase.advance(self._synchroniser.settled - 1)
         self._emit(self._synchroniser.released)  # a view, which is sent before more input is taken

@@ -15,8 +15,8 @@ from ..dsp.receiver.records import Record, number_in
 from ..dsp.signals.waveform import Waveform
 from ..io.mse_table import SharedTable
 from ..io.waveform_file import find_waveform
-from .base import StreamBlock, Tag
-from .messages import CFO_EST, SFO_EST, TRUTH_TAGS, symbol, tag_groups
+from .support.base import StreamBlock, Tag
+from .support.tags import CFO_EST, SFO_EST, TRUTH_TAGS, symbol, tag_groups
 
 
 class mse_probe(StreamBlock):

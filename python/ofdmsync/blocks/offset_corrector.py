@@ -9,10 +9,10 @@ from ..dsp.channel.corrector import MAX_CFO_STD, MAX_SFO_STD, Corrector
 from ..dsp.receiver.records import Record, number_in
 from ..dsp.signals.waveform import Waveform
 from ..io.waveform_file import find_waveform
-from .agreement import Agreement, size_of
-from .base import Tag
-from .messages import FRAME_START
-from .resampling import ResamplingBlock
+from .support.agreement import Agreement, size_of
+from .support.base import Tag
+from .support.resampling import ResamplingBlock
+from .support.tags import FRAME_START
 
 
 class offset_corrector(ResamplingBlock):

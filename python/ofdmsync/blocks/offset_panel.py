@@ -8,9 +8,9 @@ import numpy as np
 from ..dsp import checks
 from ..dsp.receiver.records import Record
 from ..io.errors import require
-from .base import Block
-from .dicts import from_message
-from .messages import symbol
+from .support.base import Block
+from .support.pmt_codec import from_message
+from .support.tags import symbol
 
 _READ = 8  # messages between two updates of the screen
 _POINTS = 600

@@ -9,9 +9,9 @@ from ..dsp import checks
 from ..dsp.signals.frames import FrameMaker
 from ..dsp.signals.waveform import Waveform
 from ..io.waveform_file import find_waveform
-from .agreement import sign
-from .base import CHUNK, StreamBlock
-from .messages import STREAM_END, TX_FRAME, TX_START
+from .support.agreement import sign
+from .support.base import CHUNK, StreamBlock
+from .support.tags import STREAM_END, TX_FRAME, TX_START
 
 
 class preamble_generator(StreamBlock):

@@ -14,10 +14,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..measure.text import FrameTable, Record, print_readings
+from ..progress import reading_progress
 from . import options as shared
-from .progress import reading_progress
 
 if TYPE_CHECKING:
+    from ..dsp.receiver.frame_records import Frames
     from ..dsp.receiver.ledger import Ledger
     from ..dsp.receiver.settings import Settings
     from ..io.recordings.recording import Recording
@@ -35,10 +36,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _play(recording: Recording, settings: Settings, on_frame: Callable[[Record], None]) -> Ledger:
+def _play(recording: Recording, settings: Settings, on_frames: Callable[[Frames], None]) -> Ledger:
     from ..flowgraphs.playback import Playback
 
-    flowgraph = Playback(recording, settings, on_frame)
+    flowgraph = Playback(recording, settings, on_frames)
     flowgraph.execute()
     return flowgraph.ledger
 
@@ -74,6 +75,7 @@ def _print_json(record: Record) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
+    from ..dsp.receiver.frame_records import each_record
     from ..io.files import check_image, save_figure
     from ..measure.analysis import receive, tapped
     from ..measure.calibration import station_hint
@@ -105,7 +107,7 @@ def run(options: argparse.Namespace) -> int:
             takers, taps = [*takers, annotate], [*taps, stack.enter_context(writer).write]
         taps.append(stack.enter_context(reading_progress(recording.length, options.summary or not sys.stdout.isatty())))
         engine = _play if options.engine == "flowgraph" else receive
-        ledger = engine(tapped(recording, taps), settings, lambda record: _hand_out(record, takers))
+        ledger = engine(tapped(recording, taps), settings, each_record(settings, takers))
     readings = ledger.readings.all()
     if options.plot and readings:
         save_figure(plot.draw(recording.name, readings), options.plot)
@@ -116,14 +118,9 @@ def run(options: argparse.Namespace) -> int:
     return 0
 
 
-def _hand_out(record: Record, takers: list[Callable[[Record], Any]]) -> None:
-    for take in takers:
-        take(record)
-
-
 def _summarise(ledger: Ledger, readings: list[Record]) -> None:
     from ..dsp.tracking import state
-    from ..dsp.tracking.tracker import REASONS
+    from ..dsp.tracking.payloads import REASONS
 
     settings = ledger.settings
     tracked = f", {ledger.tracked} tracked" if settings.track else ""

@@ -13,11 +13,11 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..dsp.names import SIGNALS
+from ..dsp.choices import SIGNALS
 from ..measure.text import uncertain
+from ..progress import progress_bar, reading_progress
 from . import options as shared
 from . import radio_options
-from .progress import progress_bar, reading_progress
 
 if TYPE_CHECKING:
     from ..dsp.calibration.calibrator import Calibrator

@@ -13,10 +13,11 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 from ..measure.text import Record, print_readings
+from ..progress import reading_progress
 from . import options as shared
-from .progress import reading_progress
 
 if TYPE_CHECKING:
+    from ..dsp.receiver.frame_records import Frames
     from ..dsp.receiver.settings import Settings
     from ..io.recordings.recording import Recording
 
@@ -33,18 +34,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _measure(recording: Recording, pieces: Iterable[Any], settings: Settings) -> list[tuple[int, float, float]]:
     """Return (first input sample, cfo, sfo) for each stretch, from the reading at that stretch's end."""
     from ..dsp.channel.corrector import MAX_SFO_STD
-    from ..dsp.clock.sorting import ASSUMED_RATE
+    from ..dsp.clock.clock import ASSUMED_RATE
     from ..dsp.receiver.chain import Chain
     from ..io.recordings.recording import log
 
     stretch = _STRETCH_SECONDS * (settings.samp_rate or ASSUMED_RATE)
     marks: list[tuple[int, Record]] = []
 
-    def on_frame(record: Record) -> None:
-        if record["start"] > (marks[-1][0] if marks else 0) + stretch:
-            marks.append((record["start"], chain.ledger.readings.all()[0]))
+    def on_frames(frames: Frames) -> None:
+        start = round(frames.preambles["start"][-1] * settings.step)
+        if start > (marks[-1][0] if marks else 0) + stretch:
+            marks.append((start, chain.ledger.readings.all()[0]))
 
-    chain = Chain(settings, on_frame)
+    chain = Chain(settings, on_frames)
     chain.mark(recording.captures)
     with reading_progress(recording.length) as advance:
         for piece in pieces:

@@ -3,7 +3,7 @@
 import argparse
 import dataclasses
 
-from ..dsp.names import METHODS
+from ..dsp.choices import METHODS
 from ..measure.text import FrameTable, print_readings
 from . import options as shared
 
@@ -16,6 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
+    from ..dsp.receiver.frame_records import each_record
     from ..dsp.receiver.settings import Settings
     from ..flowgraphs.loopback import Loopback
 
@@ -24,9 +25,8 @@ def run(options: argparse.Namespace) -> int:
         waveform = dataclasses.replace(waveform, payload_symbols=_PAYLOAD)
     link, track = shared.link_from(options, waveform), waveform.has_payload
     max_cfo = min(max(4.0, abs(link.cfo) + 1), waveform.fft_len / 2)
-    flowgraph = Loopback(
-        link, Settings(waveform, method=options.method, max_cfo=max_cfo, track=track), FrameTable(track).add
-    )
+    settings = Settings(waveform, method=options.method, max_cfo=max_cfo, track=track)
+    flowgraph = Loopback(link, settings, each_record(settings, [FrameTable(track).add]))
     truth = f"CFO {link.cfo:+g} subcarriers, SFO {link.sfo * 1e6:+g} ppm"
     print(f"{link.frames} {waveform.name} frames of {waveform.payload_symbols} symbols at {link.snr_db:g} dB SNR")
     print(f"Truth: {truth}. Each ± is one standard deviation.\n")

@@ -10,6 +10,7 @@ import contextlib
 import dataclasses
 import json
 import logging
+import math
 import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -53,12 +54,7 @@ class _Monitor:
         self._options = options
         self._samples = self._frames = self._clipped = self._inspected = 0
         self._last_frame_at = 0.0
-        self._last: Record = {}
         self._warned: set[str] = set()
-
-    def add(self, record: Record) -> None:
-        previous = self._last.get("snr_db", record["snr_db"])
-        self._last = {**record, "snr_db": previous + (record["snr_db"] - previous) / min(record["frame"] + 1, 50)}
 
     def tick(self) -> None:
         flowgraph, options = self.flowgraph, self._options
@@ -102,7 +98,9 @@ class _Monitor:
         if frames > self._frames and readings:
             self._last_frame_at = summary["seconds"]
             reading = next((each for each in readings if each["primary"]), readings[0])
-            summary |= {key: self._last[key] for key in ("snr_db", "time") if key in self._last}
+            summary["snr_db"], latest = flowgraph.ledger.snr_db, flowgraph.ledger.latest
+            if latest and not math.isnan(stamp := latest.stamps["time"][-1]):
+                summary["time"] = float(stamp)
             summary |= {key: value for key, value in reading.items() if key not in ("frames", "primary")}
             summary["cfo_hz_std"] = (
                 reading["cfo_std"] * (flowgraph.settings.waveform_rate or rate) / flowgraph.settings.waveform.fft_len
@@ -180,7 +178,7 @@ def _listen(options: argparse.Namespace, radio: Radio, writer: Writer | None) ->
     if writer and writer.metadata:
         writer.metadata.info |= {"core:sample_rate": radio.samp_rate, "core:hw": options.source}
         writer.metadata.info |= waveform_note(settings.waveform, settings.waveform_rate)
-    flowgraph = monitor.flowgraph = Live(radio, settings, monitor.add, options.duration, writer)
+    flowgraph = monitor.flowgraph = Live(radio, settings, options.duration, writer)
     ended = False
     with writer or contextlib.nullcontext():
         try:

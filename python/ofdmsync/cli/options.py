@@ -9,7 +9,7 @@ import re
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..dsp.names import METHODS, MODULATIONS, PRESETS, UNKNOWN
+from ..dsp.choices import METHODS, MODULATIONS, PRESETS, UNKNOWN
 from ..io.recordings.formats import FORMATS
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ import math
 import sys
 from pathlib import Path
 
-from ..dsp.names import METHODS
+from ..dsp.choices import METHODS
 from ..version import __version__
 from . import options as shared
 
@@ -65,9 +65,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> int:
     from ..io.files import check_target, replacing
     from ..io.mse_table import Table, write_table
+    from ..progress import progress_bar
     from ..study import experiment, figures
     from ..study.settings import ERROR_TERMS, Study
-    from .progress import progress_bar
 
     waveform = shared.waveform_from(options).with_payload(0)
     study = Study(

@@ -11,8 +11,8 @@ from contextlib import contextmanager, suppress
 import numpy as np
 from gnuradio import blocks
 
-from ..blocks.base import Tag
-from ..blocks.sample_sink import sample_sink
+from ..blocks.support.base import Tag
+from ..blocks.support.sample_sink import sample_sink
 from ..io.radios.drivers import Radio
 from .runner import Flowgraph, run_program
 

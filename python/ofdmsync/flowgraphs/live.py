@@ -2,17 +2,15 @@
 
 import time
 from collections import deque
-from collections.abc import Callable
 
 import numpy as np
 from gnuradio import blocks, gr
 
-from ..blocks.base import Tag
-from ..blocks.messages import RX_FREQ, RX_TIME
-from ..blocks.radio_tags import note_radio_tags
-from ..blocks.sample_sink import sample_sink
+from ..blocks.support.base import Tag
+from ..blocks.support.radio_tags import note_radio_tags
+from ..blocks.support.sample_sink import sample_sink
+from ..blocks.support.tags import RX_FREQ, RX_TIME
 from ..dsp.clock.timebase import Timebase
-from ..dsp.receiver.records import Record
 from ..dsp.receiver.settings import Settings
 from ..io.radios.drivers import Radio
 from ..io.recordings.recording import Capture
@@ -31,11 +29,10 @@ class Live(Receiver):
         self,
         radio: Radio,
         settings: Settings,
-        on_frame: Callable[[Record], None],
         duration: float | None,
         writer: Writer | None,
     ) -> None:
-        super().__init__(settings, on_frame)
+        super().__init__(settings)
         self.radio, self._writer = radio, writer
         self.wanted = round(duration * radio.samp_rate) if duration else None
         self.samples = self.inspected = self.clipped = 0

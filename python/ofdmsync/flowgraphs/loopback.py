@@ -5,15 +5,15 @@ from collections.abc import Callable
 from ..blocks.channel_impairments import channel_impairments
 from ..blocks.preamble_generator import preamble_generator
 from ..dsp.channel.link import Link
-from ..dsp.receiver.records import Record
+from ..dsp.receiver.frame_records import Frames
 from ..dsp.receiver.settings import Settings
 from .receiver import Receiver
 from .runner import run_program
 
 
 class Loopback(Receiver):
-    def __init__(self, link: Link, settings: Settings, on_frame: Callable[[Record], None]) -> None:
-        super().__init__(settings, on_frame)
+    def __init__(self, link: Link, settings: Settings, on_frames: Callable[[Frames], None]) -> None:
+        super().__init__(settings, on_frames)
         self.attach(
             preamble_generator(link.waveform, link.frames, gap=link.gap, seed=link.seed),
             channel_impairments(link.waveform, link.cfo, link.sfo, link.snr_db, fading=link.fading, seed=link.seed),

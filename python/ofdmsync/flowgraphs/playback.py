@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
-from ..blocks.recording_source import recording_source
-from ..dsp.receiver.records import Record
+from ..blocks.support.recording_source import recording_source
+from ..dsp.receiver.frame_records import Frames
 from ..dsp.receiver.settings import Settings
 from ..io.recordings.recording import Recording
 from .receiver import Receiver
@@ -11,8 +11,8 @@ from .runner import run_program
 
 
 class Playback(Receiver):
-    def __init__(self, recording: Recording, settings: Settings, on_frame: Callable[[Record], None]) -> None:
-        super().__init__(settings, on_frame)
+    def __init__(self, recording: Recording, settings: Settings, on_frames: Callable[[Frames], None]) -> None:
+        super().__init__(settings, on_frames)
         self.attach(recording_source(recording))
 
 

@@ -11,8 +11,7 @@ from typing import Any
 
 from gnuradio import gr
 
-from ..blocks.base import Block
-from ..dsp.receiver.records import Record
+from ..blocks.support.base import Block
 
 _STOP_SECONDS = 2.0
 
@@ -43,16 +42,7 @@ def run_program(*command: str) -> None:
 class Flowgraph(gr.top_block):
     def __init__(self) -> None:
         gr.top_block.__init__(self, type(self).__name__)
-        self._listening = threading.Lock()
-
-    def listen(self, block: Block, listener: Callable[[Record], None]) -> None:
-        """Call `listener` with each record that a block publishes. No two listeners run at once."""
-
-        def locked(record: Record) -> None:
-            with self._listening:
-                listener(record)
-
-        block._listen(locked)
+        self.guard = threading.RLock()  # held during each tick
 
     def close(self) -> None:
         """Release whatever could keep a block from stopping."""
@@ -69,12 +59,12 @@ class Flowgraph(gr.top_block):
             waiter = self._launch()
             try:
                 while waiter.is_alive() and not caught and not any(block.error for block in ours):
-                    if self._listening.acquire(timeout=0.1):
+                    if self.guard.acquire(timeout=0.1):
                         try:
                             if tick():
                                 break
                         finally:
-                            self._listening.release()
+                            self.guard.release()
                     waiter.join(0.05)
             finally:
                 self._halt(waiter)

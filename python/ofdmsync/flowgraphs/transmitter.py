@@ -3,7 +3,7 @@
 from gnuradio import blocks, gr
 
 from ..blocks.preamble_generator import preamble_generator
-from ..blocks.rate_converter import rate_converter
+from ..blocks.support.rate_converter import rate_converter
 from ..dsp.signals.frames import peak_bound
 from ..dsp.signals.waveform import Waveform
 from ..io.radios.drivers import Radio

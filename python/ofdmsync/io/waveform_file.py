@@ -12,7 +12,7 @@ import numpy as np
 import yaml
 
 from ..dsp import checks
-from ..dsp.names import PRESETS
+from ..dsp.choices import PRESETS
 from ..dsp.signals import gr_ofdm
 from ..dsp.signals.waveform import Waveform
 from .errors import InputError

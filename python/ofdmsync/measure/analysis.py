@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..dsp.receiver.chain import Chain
+from ..dsp.receiver.frame_records import Frames, frame_table, records
 from ..dsp.receiver.ledger import Ledger
 from ..dsp.receiver.records import Record, plain
 from ..dsp.receiver.settings import Settings
@@ -30,12 +31,14 @@ def tapped(recording: Recording, taps: Iterable[Callable[[np.ndarray], Any]]) ->
     return replace(recording, read=read)
 
 
-def receive(recording: Recording, settings: Settings, on_frame: Callable[[Record], None]) -> Ledger:
+def receive(recording: Recording, settings: Settings, on_frames: Callable[[Frames], None]) -> Ledger:
     """Run the receiver on plain arrays, to the recording's end."""
-    chain = Chain(settings, on_frame)
+    chain = Chain(settings, on_frames)
     chain.mark(recording.captures)
     for piece in recording.pieces():
         chain.process(piece)
+        if recording.once:  # a pipe may pause
+            chain.catch_up()
     chain.finish()
     return chain.ledger
 
@@ -84,11 +87,14 @@ def analyze(
     if silence:
         log.warning("%s", silence)
         return Analysis([], [], settings.waveform, [silence], lambda: None)
-    frames, plot = [], Plot(settings)
+    frames: list[Record] = []
+    plot = Plot(settings)
 
-    def on_frame(record: Record) -> None:
-        frames.append(plain(record))
-        plot.add(record)
+    def on_frames(batch: Frames) -> None:
+        rows = records(frame_table(batch, settings))
+        frames.extend(rows if np.isfinite(batch.preambles["sfo_std"]).all() else map(plain, rows))
+        for record in rows:
+            plot.add(record)
 
-    readings = receive(tapped(recording, [plot.keep]), settings, on_frame).readings.all()
+    readings = receive(tapped(recording, [plot.keep]), settings, on_frames).readings.all()
     return Analysis(frames, readings, settings.waveform, notes, lambda: plot.draw(recording.name, readings))

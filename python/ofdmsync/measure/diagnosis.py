@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..dsp.names import PRESETS
+from ..dsp.choices import PRESETS
 from ..dsp.receiver.settings import Settings, step_between
 from ..dsp.signals.waveform import Waveform
 from ..io.errors import InputError

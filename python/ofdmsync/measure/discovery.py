@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import preparation
+from ..dsp.choices import PRESETS
 from ..dsp.detection.synchroniser import Synchroniser
 from ..dsp.estimators.batch import check_options
-from ..dsp.names import PRESETS
 from ..dsp.receiver.settings import Settings
 from ..dsp.signals.waveform import Waveform
 from ..io.errors import InputError
@@ -40,10 +41,10 @@ class _Scout:
     def frames(self, piece: np.ndarray | None) -> int:
         """Return how many frames a piece completes. None ends the stream."""
         if piece is None:
-            held = self._synchroniser.process(self._converter.flush()) if self._converter else []
-            return len(held + self._synchroniser.flush())
+            held = self._synchroniser.process(self._converter.flush()).frames if self._converter else ()
+            return len(held) + len(self._synchroniser.flush().frames)
         piece = piece.conj() if self.settings.swap_iq else piece
-        return len(self._synchroniser.process(self._converter.process(piece) if self._converter else piece))
+        return len(self._synchroniser.process(self._converter.process(piece) if self._converter else piece).frames)
 
 
 def candidates_for(recording: Recording, request: Request) -> list[Settings]:
@@ -101,6 +102,7 @@ def discover(source: Source, request: Request, other_signal: Callable[[np.ndarra
     """Read until frames appear, and return how to read them all. `other_signal` may name what is there instead."""
     recording = source.open()
     candidates = candidates_for(recording, request)
+    preparation.prepare(preparation.RECEIVER)
     replay, scouts = Replay(recording, source.open), [_Scout(each) for each in candidates]
 
     def plan(settings: Settings, notes: list[str]) -> Plan:

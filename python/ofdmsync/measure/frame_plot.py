@@ -2,19 +2,27 @@
 
 from collections import deque
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..dsp.receiver.chain import Chain
+from ..dsp.receiver.frame_records import Frames
 from ..dsp.receiver.records import Record
 from ..dsp.receiver.settings import Settings
-from ..dsp.tracking.tracker import Tracked
+from ..dsp.sample_buffer import NO_SAMPLES
 from .text import uncertain
 
 _MOST_FRAMES = 1000  # drawn; longer recordings are thinned evenly
 _MOST_POINTS = 10_000
 _KEPT_SAMPLES = 1 << 21  # around the first frame, for channel and constellation
+
+
+class _Example(NamedTuple):
+    channel: np.ndarray
+    before: np.ndarray = NO_SAMPLES  # its symbols without tracking, and with it
+    after: np.ndarray = NO_SAMPLES
+    evm_db: float = 0.0
 
 
 class Plot:
@@ -40,17 +48,21 @@ class Plot:
         if len(self._records) > _MOST_FRAMES:
             self._records, self._stride = self._records[::2], 2 * self._stride
 
-    def _example(self) -> tuple[np.ndarray | None, Tracked | None]:
-        """Return channel and result of the longest kept frame that can be tracked, or else the first channel."""
-        results: list[Any] = []
-        chain = Chain(self._settings, lambda record: None, results.append)
+    def _example(self) -> _Example | None:
+        """Return the longest kept frame that can be tracked, or else the first frame's channel alone."""
+        batches: list[Frames] = []
+        chain = Chain(self._settings, batches.append, compare=True)
         for piece in self._pieces:
             chain.process(piece)
         chain.finish()
-        tracked = max(
-            (each for each in results if isinstance(each, Tracked)), key=lambda each: len(each.symbols), default=None
-        )
-        return tracked.channel if tracked else chain.ledger.first_channel, tracked
+        tracked = [each.payloads for each in batches if each.payloads and each.payloads.comparisons]
+        if not tracked:
+            return _Example(batches[0].channels[0]) if batches else None
+        payloads = max(tracked, key=lambda each: each.sizes.max())
+        at, ends = int(payloads.sizes.argmax()), payloads.sizes.cumsum()
+        before = payloads.comparisons[int(payloads.is_tracked[:at].sum())].untracked.ravel()
+        after = payloads.symbols[ends[at] - len(before) : ends[at]]
+        return _Example(payloads.channels[at], before, after, payloads.outcomes["evm_db"][at])
 
     def _draw_offsets(self, cfo_axes: Any, sfo_axes: Any) -> None:
         rate = self._settings.samp_rate
@@ -69,20 +81,20 @@ class Plot:
 
     def _draw_frame(self, channel_axes: Any, before_axes: Any, after_axes: Any) -> None:
         waveform = self._settings.waveform
-        channel, tracked = self._example()
-        if channel is not None:
-            gains = np.abs(channel) ** 2
+        example = self._example()
+        if example:
+            gains = np.abs(example.channel) ** 2
             channel_axes.plot(waveform.carriers, 10 * np.log10(gains / gains.mean()), ".", color="#0072B2")
         channel_axes.set(xlabel="Subcarrier", ylabel="Gain (dB from the mean)", title="Channel of one frame")
         channel_axes.grid(color="0.9")
-        if tracked is None or tracked.untracked is None:
+        if not (example and len(example.after)):
             for axes in (before_axes, after_axes):
                 axes.set_axis_off()
             before_axes.text(0, 0.5, "No payload was tracked, so there is no constellation.")
             return
         for axes, symbols, title in (
-            (before_axes, tracked.untracked.ravel(), "Before: preamble's CFO and channel"),
-            (after_axes, tracked.symbols.ravel(), f"After tracking: EVM {tracked.evm_db:.1f} dB"),
+            (before_axes, example.before, "Before: preamble's CFO and channel"),
+            (after_axes, example.after, f"After tracking: EVM {example.evm_db:.1f} dB"),
         ):
             points = symbols[:: 1 + len(symbols) // _MOST_POINTS]
             axes.plot(points.real, points.imag, ".", markersize=2, color="#0072B2", rasterized=True)

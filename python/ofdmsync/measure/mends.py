@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..dsp.detection.synchroniser import Frame, Synchroniser
+from ..dsp.detection.synchroniser import Preambles, Synchroniser
 from ..dsp.receiver.settings import DEFAULT_MAX_CFO, MAX_DECIMATION, Settings
 from ..dsp.signals.waveform import Waveform
 from .text import hertz_option
@@ -19,11 +19,15 @@ _SURE_SNR_DB = 8.0  # at which one frame is proof
 _RASTER_REACH = 0.75  # subcarriers between a standard's channel and where a crystal can put it
 
 
-def frames_in(samples: np.ndarray, settings: Settings) -> list[Frame]:
+def frames_in(samples: np.ndarray, settings: Settings) -> list[Any]:
     """Return the frames of the busiest sender. Among so many tries, one weak frame proves nothing."""
     converter, synchroniser = settings.converter(), Synchroniser(settings.waveform, max_cfo=settings.max_cfo)
     samples = samples.conj() if settings.swap_iq else samples
-    frames = synchroniser.process(converter.process(samples) if converter else samples) + synchroniser.flush()
+    frames = list(
+        Preambles.joined(
+            [synchroniser.process(converter.process(samples) if converter else samples), synchroniser.flush()]
+        ).frames.view(np.recarray)
+    )
     cfos = np.array([frame.cfo for frame in frames])
     together: Any = max((np.abs(cfos - cfo) < 0.5 for cfo in cfos[:50]), key=np.sum, default=[])
     frames = [frame for frame, belongs in zip(frames, together) if belongs]
@@ -92,7 +96,7 @@ def _mends_at(samples: np.ndarray, base: Settings) -> Iterator[Settings]:
             yield replace(base, offset=nominal_offset(position, base))
 
 
-def find_mend(samples: np.ndarray, candidates: list[Settings]) -> tuple[Settings, Settings, list[Frame]] | None:
+def find_mend(samples: np.ndarray, candidates: list[Settings]) -> tuple[Settings, Settings, list[Any]] | None:
     """Return the first candidate that gives frames at some rate and frequency, those settings, and the frames."""
     tries = [(rank, each, step) for each in candidates for rank, step in enumerate(_steps(each))]
     for _, candidate, step in sorted(tries, key=lambda each: each[0]):
@@ -103,7 +107,7 @@ def find_mend(samples: np.ndarray, candidates: list[Settings]) -> tuple[Settings
     return None
 
 
-def changes(given: Settings, mended: Settings, frames: list[Frame]) -> dict[str, tuple[str, str]]:
+def changes(given: Settings, mended: Settings, frames: list[Any]) -> dict[str, tuple[str, str]]:
     """Return, for each option that a mend changes, what was found and what to type."""
     found, cfo = {}, float(np.median([frame.cfo for frame in frames]))
     if mended.step != given.step:

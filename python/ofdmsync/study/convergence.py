@@ -6,7 +6,8 @@ from ..dsp.channel.impairments import Channel
 from ..dsp.estimators.batch import estimate
 from ..dsp.estimators.scoring import Score
 from ..dsp.signals.frames import FrameMaker
-from ..dsp.tracking.tracker import Start, Tracked, Tracker
+from ..dsp.tracking.state import Start
+from ..dsp.tracking.tracker import Tracker
 from .settings import Study
 
 SNR_DB = 20.0
@@ -40,11 +41,12 @@ def run_batch(study: Study, batch: int, count: int) -> dict[tuple[float, str], S
         for method in STARTS:
             found = estimate(preamble, waveform, method, max_cfo=study.max_cfo)
             tracker.reset()
-            initial = Start(frame, start, found.cfo[0], found.sfo[0], found.cfo_std[0], found.sfo_std[0])
-            (result,) = tracker.process(samples, [initial], final=True)
+            initial = frame, start, found.cfo[0], found.sfo[0], found.cfo_std[0], found.sfo_std[0]
+            tracker.feed(samples, np.array([initial], Start), final=True)
+            tracked = tracker.track(final=True).comparisons
             for symbol in range(SYMBOLS + 1):
-                if isinstance(result, Tracked) and result.history is not None:
-                    scores[symbol, method].add((result.history[symbol] - [study.cfo, study.sfo]) ** 2)
+                if tracked:
+                    scores[symbol, method].add((tracked[0].history[symbol] - [study.cfo, study.sfo]) ** 2)
                 else:
                     scores[symbol, method].missed += 1
     return scores

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..dsp import checks
 from ..dsp.channel.impairments import exponential_profile
-from ..dsp.names import METHODS
+from ..dsp.choices import METHODS
 from ..dsp.signals.waveform import Waveform
 
 ERROR_TERMS = "error-terms"  # Fig. 1's pair, ‖N‖² and ‖E‖², is scored like a pair of squared errors

@@ -6,16 +6,16 @@ import numpy as np
 
 from .. import checks
 from ..channel.resampler import Rotator
+from ..choices import SIGNALS
 from ..clock.motion import Motion
-from ..names import SIGNALS
 from ..sample_buffer import NO_SAMPLES, SampleBuffer
 from ..signals import broadcast
+from .acquisition import Acquisition, DabAcquisition, LteAcquisition, PrefixAcquisition, Tuned
 from .baseband import Baseband, Guess
 from .lte_search import best_lines
 from .reference import Reference
 from .station import Station
 from .verdict import Reading, verdict
-from .watchers import DabWatcher, LteWatcher, PrefixWatcher, Tuned, Watcher
 from .windows import spectra_at
 
 LEAST_SECONDS = 0.04
@@ -59,11 +59,11 @@ class Calibrator:
             raise ValueError(
                 f"{signal} needs a samp_rate of at least {_LEAST_RATE / 1e6:g} MS/s, not {samp_rate / 1e6:g}"
             )
-        kinds = {"lte": LteWatcher, "dab": DabWatcher} if durations is None and samp_rate >= _LEAST_RATE else {}
-        self._watchers: list[Watcher] = [
+        kinds = {"lte": LteAcquisition, "dab": DabAcquisition} if durations is None and samp_rate >= _LEAST_RATE else {}
+        self._acquisitions: list[Acquisition] = [
             kind(samp_rate, Tuned(self._frequency, near)) for name, kind in kinds.items() if signal in ("auto", name)
         ]
-        self._watchers += [PrefixWatcher(samp_rate, modes)] if modes else []
+        self._acquisitions += [PrefixAcquisition(samp_rate, modes)] if modes else []
         self._rotator = Rotator(-offset / samp_rate) if offset else None
         self._waiting, self._slice = SampleBuffer(), max(256, round(_SLICE_SECONDS * samp_rate))
 
@@ -98,21 +98,21 @@ class Calibrator:
         self.process(NO_SAMPLES, final=True)
 
     def _hand_out(self, samples: np.ndarray, final: bool) -> None:
-        """A channel holds one kind of signal, so the first watcher to follow one is the only one left."""
-        for watcher in self._watchers:
-            watcher.process(samples, final)
+        """A channel holds one kind of signal, so the first acquisition to follow one is the only one left."""
+        for acquisition in self._acquisitions:
+            acquisition.process(samples, final)
             if (
-                len(self._watchers) > 1
-                and watcher.is_following
-                and (watcher.stations or isinstance(watcher, DabWatcher) and not final)
+                len(self._acquisitions) > 1
+                and acquisition.is_following
+                and (acquisition.stations or isinstance(acquisition, DabAcquisition) and not final)
             ):
-                self._watchers = [watcher]
+                self._acquisitions = [acquisition]
                 break
         self._waiting.discard_before(self._waiting.first + len(samples))
 
     def _stations(self) -> list[Station]:
         """Those that were heard at about the same time as the last one."""
-        found = next((watcher.stations for watcher in self._watchers if watcher.stations), [])
+        found = next((acquisition.stations for acquisition in self._acquisitions if acquisition.stations), [])
         latest = max((each.heard_at for each in found), default=0.0)
         return [each for each in found if each.heard_at > latest - _SILENT_SECONDS]
 

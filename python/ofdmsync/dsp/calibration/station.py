@@ -17,6 +17,8 @@ from .reference import Match, Reference
 
 SEARCHED_SFO = 3e-3  # beyond the worst crystal, so that a refusal can name its cause
 _LEAST_BIAS = 0.003  # samples by which any timing depends on where it falls between two
+# Paths too close to tell apart change no shape as they fade, only the level and the mean delay.
+_CLOSE_PATHS = 50e-9  # seconds that the delay may move while the power changes by a factor of e
 _EDGE_BIAS = 0.25  # samples: a prefix's edge shows its place between two samples only in part
 _UNPROVEN_SFO = 170e-6  # the largest that a prefix's timing may claim alone
 _MEMORY = 2048  # measurements
@@ -47,11 +49,12 @@ class Station:
         self.rate, self._guess = baseband.rate, baseband.guess
         self.arrivals = Arrivals(period, self.rate, baseband.sample)
         self.rough_sfo = UNKNOWN  # from the search
+        self.short_sfo = UNKNOWN  # from neighbouring symbols, lately. Small losses between all arrivals cannot move it
         self.is_timed_by_prefix, self.cfo_modulo = False, 0.0
         self.count, self.heard_at, self.last_cfo = 0, 0.0, 0.0
         self._motion: Motion | None = None
         self._group: list[Match] = []
-        self._walk: deque[tuple[float, float]] = deque(maxlen=_MEMORY)  # time, and the variance that the reference adds
+        self._walk: deque[tuple[float, float, float]] = deque(maxlen=_MEMORY)  # time, the reference's variance, power
         self._cfos: deque[tuple[float, float, float]] = deque(maxlen=_MEMORY)  # time, value and variance
         self._snr, self._has_sfo = 0.0, False
 
@@ -67,13 +70,12 @@ class Station:
 
     def add_channel(self, match: Match, reference: Reference, carriers: np.ndarray, fft_len: int) -> None:
         """Let the reference learn, and watch the channel for motion, in means that stand well above the noise."""
-        self._walk.append((self.heard_at, reference.learn(match)))
+        self._walk.append((self.heard_at, reference.learn(match), float(np.vdot(match.aligned, match.aligned).real)))
         self._motion = self._motion or Motion(carriers, fft_len, self.rate)
         self._group.append(match)
         if sum(each.strength for each in self._group) > 8 * match.aligned.size or len(self._group) == 16:
-            self._motion.add(
-                round(self.heard_at * self.rate), np.sum([each.aligned[0] for each in self._group], axis=0)
-            )
+            channel = np.sum([each.aligned[:1] for each in self._group], axis=0)
+            self._motion.add(np.array([round(self.heard_at * self.rate)]), channel)
             self._group = []
 
     @property
@@ -84,7 +86,10 @@ class Station:
     def _timing_variance(self, line: Line) -> float:
         """Return what moves all arrivals steadily, so that their line cannot show it, as a variance of η."""
         begin = self.heard_at - line.span / self.rate
-        variance = _LEAST_BIAS**2 + sum(each for time, each in self._walk if time >= begin)
+        _, walks, powers = np.array([each for each in self._walk if each[0] >= begin] or [(0.0, 0.0, 1.0)]).T
+        quarter = max(1, len(powers) // 4)
+        fade = math.log((powers[-quarter:].sum() + 1e-30) / (powers[:quarter].sum() + 1e-30))
+        variance = _LEAST_BIAS**2 + walks.sum() + (_CLOSE_PATHS * self.rate * min(abs(fade), 1.0)) ** 2
         if self.ladder:
             moved = self.ladder.fading.movement(self.ladder.blocks_in(line.span))
             variance += moved.of_power + _EDGE_BIAS**2 if self.is_timed_by_prefix else moved.of_paths
@@ -104,8 +109,7 @@ class Station:
         if self.is_timed_by_prefix and not witnesses and abs(timed.value) > _UNPROVEN_SFO:
             return UNKNOWN, False, span
         is_enough = is_confirmed or bool(witnesses)
-        if not is_confirmed and math.isfinite(self.rough_sfo.variance):
-            witnesses.append(self.rough_sfo)
+        witnesses += [each for each in (self.short_sfo, UNKNOWN if is_confirmed else self.rough_sfo) if each != UNKNOWN]
         # Few arrivals may have a loss between them, so they count only beside another witness.
         best, is_agreed = short_to_long([*witnesses, timed] if line and (is_confirmed or witnesses) else witnesses)
         return best, is_enough and is_agreed, span

@@ -5,28 +5,27 @@ filter then follows each one's amplitude and frequency, and subtracts it. It lea
 nothing else. A stream with no such line passes untouched.
 """
 
-from typing import Any
-
 import numpy as np
 
 from ..kernels.jit import kernel, routine
+from ..kernels.structs import Struct
 from ..kernels.vectors import is_finite, power, quick_phasor, single, single_complex
 from ..sample_buffer import SampleBuffer
 from ..signals.waveform import Waveform
 
-_TONE = np.dtype(
-    [
-        ("amplitude", "c16"),
-        ("phase", "f8"),  # of the oscillator at this block's start, in cycles
-        ("frequency", "f8"),  # radians a sample
-        ("error", "c16"),  # summed over this block so far, as are the next two
-        ("energy", "f8"),
-        ("count", "i8"),
-        ("amplitude_var", "f8"),
-        ("cross", "f8"),
-        ("rate_var", "f8"),  # of the amplitude's change in a block
-    ]
-)
+
+class _Tone(Struct):
+    amplitude: complex
+    phase: float  # of the oscillator at this block's start, in cycles
+    frequency: float  # radians a sample
+    error: complex  # summed over this block so far, as are the next two
+    energy: float
+    count: int
+    amplitude_var: float
+    cross: float
+    rate_var: float  # of the amplitude's change in a block
+
+
 _MOST_TONES = 8
 _LOOK, _GLANCE, _RAREST = 32, 6, 16_384  # in blocks of N samples: a look, the first glance, and between looks
 _STANDS_OUT = 2.5  # times a subcarrier's power. Constant pilots and repeated frames make lines of about 1
@@ -36,7 +35,7 @@ _PHASE_WANDER, _RATE_WANDER = 1.6e-5, 1e-9  # rad² a block: a tone 6 dB down is
 
 
 @routine
-def _learn(tone: Any, size: int) -> None:
+def _learn(tone: _Tone, size: int) -> None:
     error, noise = tone.error * (1 / size), tone.energy / size**2 + 1e-300
     if is_finite(noise):
         if power(error) > 16 * (tone.amplitude_var + noise):  # the tone has jumped, or gone
@@ -54,7 +53,7 @@ def _learn(tone: Any, size: int) -> None:
 
 
 @routine
-def _subtract(block: np.ndarray, tone: Any) -> None:
+def _subtract(block: np.ndarray, tone: _Tone) -> None:
     first, step, done = single(tone.phase), single(tone.frequency / (2 * np.pi)), single(tone.count)
     amplitude, error, energy = single_complex(tone.amplitude), single_complex(0), single(0)
     for n in range(len(block)):
@@ -119,7 +118,7 @@ def _find_tones(samples: np.ndarray, size: int, threshold: float, at: int) -> np
         if np.mean((along > 0.35 * abs(amplitude)) & (along**2 > 1.2 * rest / size)) > 0.75:
             found.append((amplitude, frequency))
         x -= amplitude * wave
-    tones, noise = np.zeros(len(found), _TONE), np.vdot(x, x).real / len(x) / size
+    tones, noise = np.zeros(len(found), _Tone), np.vdot(x, x).real / len(x) / size
     tones["amplitude"], tones["frequency"] = [each[0] for each in found], [each[1] for each in found]
     tones["amplitude_var"], tones["rate_var"] = 8 * noise / blocks, 16 * noise / blocks**3
     return tones
@@ -136,7 +135,7 @@ class SpurFreeBuffer:
         strongest = max(np.abs(waveform.known_symbols[1]).max(), np.abs(waveform.pilot_symbols).max(initial=0))
         self._threshold = _STANDS_OUT * float(strongest) ** 2
         self.heard = self._clean = SampleBuffer(lead, start)
-        self._tones: np.ndarray = np.zeros(0, _TONE)
+        self._tones: np.ndarray = np.zeros(0, _Tone)
         self.end = start
         self._wait, self._next_look = _GLANCE * self._size, start + _LOOK * self._size
 

@@ -19,6 +19,7 @@ _NEW_STRETCH, _UNRELATED = 0.2, 0.5  # shares of the channel's power that have c
 _NOISY = 8.0  # times the usual change of a carrier
 _AVERAGED = 8  # frames at each end of a stretch, where single ones are too noisy to show its motion
 _MEMORY_SECONDS = 0.5
+_STRIDE, _LONGEST_WAIT = 16, 0.02  # frames between looks, and seconds if that is longer and nothing moves
 
 
 @routine
@@ -102,7 +103,7 @@ class Motion:
         self._first: list[tuple[int, np.ndarray]] = []  # the frames with which this stretch began
         self._latest: deque[tuple[int, np.ndarray]] = deque(maxlen=_AVERAGED)
         self._closed: deque[tuple[int, int, float]] = deque(maxlen=256)  # first, last, variance of the delay's change
-        self._count = 0
+        self._count, self._due, self._longest_wait = 0, 4, _LONGEST_WAIT * samp_rate
         self.variance = 0.0
 
     @staticmethod
@@ -110,13 +111,24 @@ class Motion:
         """Compile or load the kernel."""
         compare_channels(np.ones((4, 2), complex), np.arange(2), make_plan(8))
 
-    def add(self, start: int, channel: np.ndarray) -> None:
-        self._count += 1
-        self._latest.append((start, channel.copy()))
-        if len(self._first) < 2 * _AVERAGED:
-            self._first.append(self._latest[-1])
-        if len(self._first) > 2 and self._count >= 4 and (self._count < 32 or self._count % 16 == 0):
-            self._update(start)
+    def add(self, starts: np.ndarray, channels: np.ndarray) -> None:
+        """Take a row of `channels` for each frame's start."""
+        while len(starts):
+            count = min(len(starts), self._due - self._count)
+            first, last = min(count, 2 * _AVERAGED - len(self._first)), max(0, count - _AVERAGED)
+            self._first += zip(starts[:first].tolist(), channels[:first].copy())
+            self._latest.extend(zip(starts[last:count].tolist(), channels[last:count].copy()))
+            starts, channels, self._count = starts[count:], channels[count:], self._count + count
+            if self._count == self._due:
+                self._update(self._latest[-1][0])
+                self._due += self._stride()
+
+    def _stride(self) -> int:
+        """Return the frames until the next look. A still channel on a busy link needs few."""
+        if self._count < 2 * _STRIDE:
+            return 1
+        spacing = max(1, self._latest[-1][0] - self._latest[0][0]) / (_AVERAGED - 1)
+        return _STRIDE if self.variance else max(_STRIDE, min(int(self._longest_wait / spacing), self._count // 4))
 
     def _compare(self, count: int, inwards: int = 0) -> tuple[bool, float, float]:
         """Compare `count` frames at each end of the stretch, or that many frames further in."""

@@ -1,120 +1,193 @@
-"""Sort frames into transmitters by their CFO."""
+"""Sort frames into transmitters, by their CFO or their address, and run each transmitter's filters.
 
-from collections import OrderedDict
+A lone preamble near a transmitter's CFO is that one's guest: it counts as its frame and changes nothing, until its
+payload or a second frame shows that there is another transmitter.
+"""
 
-from .. import checks
-from ..signals.waveform import Waveform
-from .transmitter import AUTO, Observation, Reading, Transmitter
+import numpy as np
 
-ASSUMED_RATE = 1e6  # turns samples into seconds when the sample rate is unknown
-_MOST_TRANSMITTERS = 32
-_RECENT_FRAMES = 200
-_MOST_AWAITED = 20_000  # frames whose tracked estimate may still come
+from ..kernels.jit import kernel, routine
+from ..kernels.structs import Struct
+from . import drift
+from .drift import DriftFilter
+
+ESTABLISHED = 3  # frames, from which on a transmitter is no stray
+_RECENT_FRAMES = 200  # over which activity is counted
 _ODD_PREAMBLE = 0.1  # subcarriers by which a glitch can throw one preamble off
+_CLASH = 4.0  # deviations between the preambles' CFO and the tracked one
+_LEAD, _HEAD_START = 1.5, 0.4  # in activity, so that two transmitters that take turns do not swap places
 
 
-class Clock:
-    """Follows each transmitter's offsets.
+class Sfos(Struct):
+    """A transmitter's η from its preambles and from its payloads, with their variances."""
 
-    A lone preamble near a transmitter's CFO is that one's guest: it counts as its frame and changes nothing, until its
-    payload or a second frame shows that there is another transmitter.
-    """
+    preambles: float
+    preambles_var: float
+    payloads: float
+    payloads_var: float
 
-    def __init__(
-        self, waveform: Waveform, samp_rate: float | None = None, frame_period: float | str | None = None
-    ) -> None:
-        self._waveform = waveform
-        self._rate = checks.optional_positive("samp_rate", samp_rate) or ASSUMED_RATE
-        self._period = AUTO if frame_period == AUTO else checks.optional_positive("frame_period", frame_period)
-        if isinstance(self._period, float) and self._period < waveform.preamble_len:
-            raise ValueError(f"frame_period counts samples, so it must be at least {waveform.preamble_len}")
-        self._next_number = 0
-        self.reset()
 
-    def reset(self) -> None:
-        """Forget all transmitters, as is right after a retune."""
-        self._transmitters: list[Transmitter] = []
-        self._owners: OrderedDict[int, Transmitter] = OrderedDict()
-        self._hosts: dict[Transmitter, Transmitter] = {}
-        self._primary: Transmitter | None = None
+class Observation(Struct):
+    """One estimate of one frame. Sorting fills in the last three fields."""
 
-    def interrupt(self) -> None:
-        """Say that samples were dropped before the next frame."""
-        for transmitter in self._transmitters:
-            if transmitter.arrivals:
-                transmitter.arrivals.interrupt()
+    start: int
+    cfo: float
+    cfo_std: float
+    sfo: float
+    sfo_std: float  # infinite if there is none
+    is_tracked: bool  # else it is a preamble's, and has a timing
+    timing: float
+    timing_std: float
+    kind: int  # of its channel, or -1 if it has none. Frames of different kinds may leave by different antennas
+    address: int  # or 0
+    owner: int  # the serial of its transmitter, or 0
+    credited: int  # the same, or that of its host
+    sfos: Sfos  # its transmitter's, after it
 
-    def _match(self, seen: Observation, other_than: Transmitter | None = None) -> Transmitter | None:
-        """Within reach of two, the busier one wins, so that an outlier never grows into a twin."""
-        near = [each for each in self._transmitters if each is not other_than and each.distance(seen) <= 1]
-        return max(near, key=lambda each: each.activity, default=None)
 
-    def _forget(self, transmitter: Transmitter) -> None:
-        self._transmitters.remove(transmitter)
-        self._hosts = {guest: host for guest, host in self._hosts.items() if transmitter not in (guest, host)}
+class Source(Struct):
+    """One transmitter's filters, and what they give at its last frame."""
 
-    def _new_frame(self, seen: Observation) -> Transmitter:
-        transmitter = self._match(seen)
-        if transmitter is None:
-            if len(self._transmitters) == _MOST_TRANSMITTERS:
-                self._forget(min(self._transmitters, key=lambda each: each.activity))
-            transmitter = Transmitter(self._waveform, self._rate, self._period)
-            self._transmitters.append(transmitter)
-        for each in self._transmitters:
-            each.activity *= 1 - 1 / _RECENT_FRAMES
-        transmitter.count(seen.start)
-        self._owners[seen.start] = transmitter
-        if len(self._owners) > _MOST_AWAITED:
-            self._owners.popitem(last=False)
-        return transmitter
+    serial: int  # never used again; 0 in a free slot
+    address: int
+    frames: int
+    last: int
+    activity: float
+    host: int
+    cfo: float
+    cfo_var: float
+    sfos: Sfos
+    preamble_cfo: DriftFilter
+    tracked_cfo: DriftFilter
+    preamble_sfo: DriftFilter
+    tracked_sfo: DriftFilter
 
-    def _owner(self, seen: Observation) -> Transmitter:
-        """A frame belongs to one transmitter, however many estimates of it come."""
-        owner = self._owners.pop(seen.start, None)
-        if owner is None or owner not in self._transmitters:
-            return self._new_frame(seen)
-        better = self._match(seen, owner) if owner.is_doubtful else None
-        if better is None:
-            return owner
-        self._forget(owner)
-        better.count(seen.start)
-        return better
 
-    def _seat(self, transmitter: Transmitter) -> None:
-        """Make it a guest, or no longer one."""
-        self._hosts.pop(transmitter, None)
-        if transmitter.is_doubtful:
-            gaps = {each: abs(each.cfo()[0] - transmitter.cfo()[0]) for each in self._transmitters if each.frames >= 3}
-            if gaps and min(gaps.values()) < _ODD_PREAMBLE:
-                self._hosts[transmitter] = min(gaps, key=lambda each: gaps[each])
+class Register(Struct):
+    rate: float
+    by_address: bool
+    serials: int  # given out so far
+    used: int  # slots
+    primary: int  # the slot of the transmitter heard most of late
+    noted: int  # frames so far in the ring `owners`, whose rows hold a start, a slot and a serial
 
-    def number(self, transmitter: Transmitter) -> int:
-        if transmitter.number is None:
-            transmitter.number, self._next_number = self._next_number, self._next_number + 1
-        return transmitter.number
 
-    def reading(self, transmitter: Transmitter) -> Reading:
-        guests = list(self._hosts.values()).count(transmitter)
-        return transmitter.reading(self.number(transmitter), transmitter is self._primary, guests)
+@routine
+def _is_doubtful(source: Source) -> bool:
+    """Tell whether all that is known of it is one preamble."""
+    return source.frames == 1 and not source.tracked_cfo.count and not source.address
 
-    def add(self, seen: Observation) -> Transmitter:
-        """Take in an estimate, and return its transmitter, which `reading` describes."""
-        tiny = 1e-12  # noiseless frames must not divide by zero
-        if min(seen.cfo_std, seen.sfo_std) < tiny or seen.timing is not None and seen.timing_std < 1e-4:
-            seen = seen._replace(
-                cfo_std=max(seen.cfo_std, tiny), sfo_std=max(seen.sfo_std, tiny), timing_std=max(seen.timing_std, 1e-4)
-            )
-        transmitter = self._owner(seen)
-        transmitter.add(seen)
-        self._seat(transmitter)
-        # The margin keeps two transmitters that take turns from swapping places at every frame.
-        if self._primary is None or transmitter.activity > 1.5 * self._primary.activity + 0.4:
-            self._primary = transmitter
-        return self._hosts.get(transmitter, transmitter)
 
-    def readings(self) -> list[Reading]:
-        """Return each transmitter's reading, the one with most frames first. Strays beside a real one are left out."""
-        for each in self._transmitters:
-            self._seat(each)
-        ranked = sorted((each for each in self._transmitters if each not in self._hosts), key=lambda each: -each.frames)
-        return [self.reading(each) for each in ranked if each.frames >= 3 or ranked[0].frames < 10]
+@routine
+def _match(seen: Observation, sources: np.ndarray, register: Register, other_than: int) -> int:
+    """Return the slot that a frame belongs to, or -1. Of two, the busier wins, so an outlier grows no twin."""
+    best, fitting, time, variance = -1, 0, seen.start / register.rate, seen.cfo_std**2
+    for i in range(register.used):
+        each = sources[i]
+        near = min(
+            drift.distance(each.preamble_cfo, time, seen.cfo, variance),
+            drift.distance(each.tracked_cfo, time, seen.cfo, variance),
+        )
+        if each.serial and i != other_than and (each.address == seen.address if seen.address else near <= 1):
+            best, fitting = i if best < 0 or each.activity > sources[best].activity else best, fitting + 1
+    return -1 if register.by_address and fitting > 1 else best
+
+
+@routine
+def _new_source(seen: Observation, sources: np.ndarray, register: Register) -> int:
+    """Return a free slot, or that of the least active transmitter. The last slot is a blank to copy."""
+    slot = 0
+    for i in range(register.used):
+        slot = i if sources[i].activity < sources[slot].activity else slot
+    if register.used < len(sources) - 1 and sources[slot].serial or not register.used:
+        slot, register.used = register.used, register.used + 1
+    register.serials += 1
+    sources[slot] = sources[-1]
+    sources[slot].serial, sources[slot].address = register.serials, seen.address
+    return slot
+
+
+@routine
+def _count(source: Source, start: int) -> None:
+    source.frames, source.activity, source.last = source.frames + 1, source.activity + 1, max(source.last, start)
+
+
+@routine
+def _new_frame(seen: Observation, sources: np.ndarray, register: Register, owners: np.ndarray) -> int:
+    slot = _match(seen, sources, register, -1)
+    if slot < 0 and (seen.address or not register.by_address):
+        slot = _new_source(seen, sources, register)
+    if slot >= 0:
+        for i in range(register.used):
+            sources[i].activity *= 1 - 1 / _RECENT_FRAMES
+        _count(sources[slot], seen.start)
+        row, register.noted = owners[register.noted % len(owners)], register.noted + 1
+        row[0], row[1], row[2] = seen.start, slot, sources[slot].serial
+    return slot
+
+
+@routine
+def _earlier_owner(start: int, sources: np.ndarray, register: Register, owners: np.ndarray) -> int:
+    for back in range(1, min(register.noted, len(owners)) + 1):
+        row = owners[(register.noted - back) % len(owners)]
+        if row[0] <= start:
+            is_awaited = row[0] == start and sources[row[1]].serial == row[2]
+            row[2] = -1 if is_awaited else row[2]
+            return row[1] if is_awaited else -1
+    return -1
+
+
+@routine
+def _owner(seen: Observation, sources: np.ndarray, register: Register, owners: np.ndarray) -> int:
+    """A frame belongs to one transmitter, however many estimates of it come."""
+    slot = _earlier_owner(seen.start, sources, register, owners)
+    if slot < 0:
+        return _new_frame(seen, sources, register, owners)
+    better = _match(seen, sources, register, slot) if _is_doubtful(sources[slot]) else -1
+    if better < 0:
+        return slot
+    sources[slot] = sources[-1]
+    _count(sources[better], seen.start)
+    return better
+
+
+@routine
+def _filter(seen: Observation, source: Source, rate: float) -> None:
+    time, last, sfos = seen.start / rate, source.last / rate, source.sfos
+    drift.add(source.tracked_cfo if seen.is_tracked else source.preamble_cfo, time, seen.cfo, seen.cfo_std**2)
+    if seen.sfo_std < np.inf:
+        drift.add(source.tracked_sfo if seen.is_tracked else source.preamble_sfo, time, seen.sfo, seen.sfo_std**2)
+    sfos.preambles, sfos.preambles_var = drift.value_at(source.preamble_sfo, last)
+    sfos.payloads, sfos.payloads_var = drift.value_at(source.tracked_sfo, last)
+    # A frame's tracked CFO holds its preamble's, so the two are not added. Where they clash, the tracked one wins.
+    early, tracked = drift.value_at(source.preamble_cfo, last), drift.value_at(source.tracked_cfo, last)
+    gap = early[0] - tracked[0]
+    if gap**2 > _CLASH**2 * (early[1] + tracked[1]):
+        source.cfo, source.cfo_var = tracked[0], tracked[1] + (gap / 2 / _CLASH) ** 2  # as while an oscillator settles
+    else:
+        source.cfo, source.cfo_var = early if early[1] <= tracked[1] else tracked
+
+
+@routine
+def _host_of(source: Source, sources: np.ndarray, register: Register) -> int:
+    host, nearest = 0, _ODD_PREAMBLE
+    for i in range(register.used * _is_doubtful(source)):
+        if sources[i].frames >= ESTABLISHED and abs(sources[i].cfo - source.cfo) < nearest:
+            host, nearest = sources[i].serial, abs(sources[i].cfo - source.cfo)
+    return host
+
+
+@kernel
+def sort_frames(observations: np.ndarray, sources: np.ndarray, registers: np.ndarray, owners: np.ndarray) -> None:
+    register = registers[0]
+    for seen in observations:
+        slot = _owner(seen, sources, register, owners)
+        if slot >= 0:
+            source = sources[slot]
+            _filter(seen, source, register.rate)
+            seen.owner, seen.sfos = source.serial, source.sfos
+            seen.credited = _host_of(source, sources, register) or source.serial
+            if source.activity > _LEAD * sources[register.primary].activity + _HEAD_START:
+                register.primary = slot
+    for i in range(register.used):
+        sources[i].host = _host_of(sources[i], sources, register)

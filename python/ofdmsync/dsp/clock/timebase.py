@@ -3,7 +3,20 @@
 from collections import deque
 from collections.abc import Callable
 
+import numpy as np
+
+from ..kernels.structs import Struct
+
 _TOLERANCE = 2.0  # samples: time stamps are rounded, and move a little in a resampler
+
+
+class Stamp(Struct):
+    """What the radio has said up to a sample. NaN stands for unknown."""
+
+    time: float
+    samp_rate: float
+    center_freq: float
+    gaps: int
 
 
 class Timebase:
@@ -33,6 +46,19 @@ class Timebase:
     def time(self, index: int) -> float | None:
         fraction = self._fraction(index)
         return None if fraction is None or self._anchor is None else self._anchor[1] + fraction
+
+    def stamp(self, starts: np.ndarray) -> np.ndarray:
+        """Advance through these samples in order, and return a Stamp for each."""
+        stamps, done = np.empty(len(starts), Stamp), 0
+        while done < len(starts):
+            first = int(starts[done])
+            self.advance(first)
+            end = max(done + 1, int(np.searchsorted(starts, self._waiting[0][0]))) if self._waiting else len(starts)
+            known = self.time(first), self.samp_rate, self.center_freq
+            stamps[done:end] = *(np.nan if each is None else each for each in known), self.gaps
+            stamps["time"][done:end] += (starts[done:end] - first) / (self.samp_rate or 1.0)
+            done = end
+        return stamps
 
     def set_time(self, index: int, seconds: int, fraction: float) -> None:
         """Radios also stamp the time after a retune, so only a stamp that disagrees with the count is a gap."""

@@ -1,26 +1,26 @@
 """What earlier frames add to a preamble's own estimate: a precise arrival time, and the oscillators' phase noise."""
 
-from typing import Any
-
 import numpy as np
 
 from ..estimators import kim
 from ..estimators.known_symbols import Template
 from ..estimators.sequence_match import impulse_response, strongest
 from ..kernels.jit import kernel, routine
+from ..kernels.structs import Struct
 from ..kernels.vectors import energy_of, power, ramp
+from .verify import Measurement
 
-SENDER = np.dtype(
-    [
-        ("cfo", "f8"),  # of its last frame, with the variance that noise gave it
-        ("variance", "f8"),
-        ("start", "i8"),
-        ("steps", "f8"),  # from one of its frames to the next, with the sums of their weights and weighted variances
-        ("weight", "f8"),
-        ("seen", "f8"),
-        ("expected", "f8"),
-    ]
-)
+
+class Sender(Struct):
+    cfo: float  # of its last frame, with the variance that noise gave it
+    variance: float
+    start: int
+    steps: float  # from one of its frames to the next, with the sums of their weights and weighted variances
+    weight: float
+    seen: float
+    expected: float
+
+
 MOST_SENDERS = 32
 _SAME_SENDER = 0.012  # subcarriers: four times the step between frames of real Wi-Fi radios
 _USUAL_SCATTER = 0.002  # subcarriers; frames far noisier than this say little about it
@@ -28,7 +28,7 @@ _MEMORY = 100  # frames
 
 
 @routine
-def _time_arrival(frame: Any, summed: np.ndarray, known: Template, reference: np.ndarray) -> None:
+def _time_arrival(frame: Measurement, summed: np.ndarray, known: Template, reference: np.ndarray) -> None:
     """Fill in the frame's arrival time to a fraction of a sample, against the channel of the frames before it.
 
     The strongest path alone would not do: two paths of like strength take turns. `reference` holds a received symbol
@@ -55,7 +55,7 @@ def _time_arrival(frame: Any, summed: np.ndarray, known: Template, reference: np
 
 
 @routine
-def _sender_of(frame: Any, senders: np.ndarray) -> tuple[int, bool]:
+def _sender_of(frame: Measurement, senders: np.ndarray) -> tuple[int, bool]:
     """Return the sender with the nearest CFO and True, or the one heard longest ago and False."""
     nearest = oldest = 0
     for i in range(len(senders)):
@@ -68,7 +68,7 @@ def _sender_of(frame: Any, senders: np.ndarray) -> tuple[int, bool]:
 
 
 @routine
-def _add_phase_noise(frame: Any, senders: np.ndarray) -> None:
+def _add_phase_noise(frame: Measurement, senders: np.ndarray) -> None:
     """Widen the CFO's deviation by as much as its sender's frames scatter beyond their noise.
 
     Phase noise turns all carriers of a symbol alike, so one preamble cannot show it.

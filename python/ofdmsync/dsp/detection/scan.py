@@ -1,25 +1,25 @@
 """Walk along the stream: hand the screen's candidates to `verify`, and report each frame once."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..estimators.known_symbols import Template
 from ..estimators.preamble_fit import Workspace, make_workspace
 from ..kernels.jit import kernel, routine
+from ..kernels.structs import Struct
 from ..kernels.vectors import copy
 from .screen import TILE, Screen, Tile, is_steady, make_tile, repetition
-from .verify import examine, reach_of
+from .verify import Measurement, examine, reach_of
 
-PROGRESS = np.dtype(
-    [
-        ("next", "i8"),  # the next window to screen
-        ("pending", "?"),  # whether a frame waits for rivals, in the slot after those that are done
-        ("earliest", "i8"),  # that the next frame may start
-        ("done", "i8"),  # slots filled by this call
-    ],
-    align=True,
-)
+
+class Progress(Struct):
+    next: int  # the next window to screen
+    pending: bool  # whether a frame waits for rivals, in the slot after those that are done
+    earliest: int  # that the next frame may start
+    done: int  # slots filled by this call
+
+
 _DECISIVE = 0.9  # no window that is partly something else can be explained this well
 
 
@@ -31,14 +31,14 @@ def _keep(space: Workspace, symbols: np.ndarray) -> None:
 
 
 @routine
-def _accept(progress: Any, found: np.ndarray, known: Template) -> None:
+def _accept(progress: Progress, found: np.ndarray, known: Template) -> None:
     """Report the pending frame. The next one may come a preamble later, less the spread of its paths."""
     progress.earliest = found[progress.done].start + known.guard + known.lag + known.size - max(known.cp_len, 2)
     progress.pending, progress.done = False, progress.done + 1
 
 
 @routine
-def _beats(candidate: Any, pending: Any, known: Template) -> bool:
+def _beats(candidate: Measurement, pending: Measurement, known: Template) -> bool:
     # A frame's second symbol and the next frame's first make as good a preamble as the frame itself.
     repeat = known.lag > known.size and abs(candidate.start - pending.start - known.lag) <= known.cp_len
     return (1 - candidate.share) * (2.5 if repeat else 1) < 1 - pending.share
@@ -57,12 +57,12 @@ class Search(NamedTuple):
     x: np.ndarray
     origin: int  # the index of its first sample
     max_cfo: float
-    found: np.ndarray  # MEASUREMENT slots. The last one holds the candidate
+    found: np.ndarray  # Measurement slots. The last one holds the candidate
     spectra: np.ndarray
 
 
 @routine
-def _weigh(search: Search, guess: int, lag: int, progress: Any, known: Template, space: Workspace) -> None:
+def _weigh(search: Search, guess: int, lag: int, progress: Progress, known: Template, space: Workspace) -> None:
     """Examine a candidate, and make it the pending frame if it is the best so far."""
     found, candidate = search.found, search.found[-1]
     is_frame = examine(search.x, guess, lag, False, search.max_cfo, known, space, candidate)
@@ -76,7 +76,9 @@ def _weigh(search: Search, guess: int, lag: int, progress: Any, known: Template,
 
 
 @routine
-def _scan_tile(search: Search, progress: Any, screen: Screen, known: Template, tile: Tile, space: Workspace) -> bool:
+def _scan_tile(
+    search: Search, progress: Progress, screen: Screen, known: Template, tile: Tile, space: Workspace
+) -> bool:
     """Search the next windows. Return False once the samples or the slots have run out."""
     x, origin, hop, width = search.x, search.origin, screen.hop, screen.hop * screen.blocks
     first, values = progress.next - origin - hop, tile.values
@@ -111,7 +113,7 @@ def scan(
 ) -> None:
     """Search `x`, whose first sample has the index `origin`, as far as the samples and the slots of `found` allow.
 
-    `state` holds one PROGRESS. A pending frame must be moved to slot 0 before the next call.
+    `state` holds one Progress. A pending frame must be moved to slot 0 before the next call.
     """
     search, screen, known = Search(x, origin, max_cfo, found, spectra), Screen(*screening), Template(*tables)
     tile, space, state[0].done = make_tile(screen), make_workspace(known), 0

@@ -1,8 +1,8 @@
 """Find frames in a stream and estimate their offsets, whatever way the stream is cut."""
 
 from collections import deque
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,21 +13,23 @@ from ..estimators.known_symbols import template
 from ..kernels.jit import TypedTuple
 from ..sample_buffer import NO_SAMPLES
 from ..signals.waveform import Waveform
-from .across_frames import MOST_SENDERS, SENDER, relate
-from .scan import PROGRESS, measure, scan
+from .across_frames import MOST_SENDERS, Sender, relate
+from .scan import Progress, measure, scan
 from .screen import make_screen
-from .verify import ESTIMATES, MEASUREMENT, reach_of
+from .verify import ESTIMATES, Measurement, reach_of
 
 
-class Frame(NamedTuple):
-    start: int
-    cfo: float
-    sfo: float
-    cfo_std: float
-    sfo_std: float
-    snr_db: float
-    timing: float  # the frame arrived at start + timing
-    timing_std: float
+class Preambles(NamedTuple):
+    frames: np.ndarray  # of Measurement
+    channels: np.ndarray  # a row a frame: H(k) on the waveform's carriers
+
+    @staticmethod
+    def joined(parts: "Sequence[Preambles]") -> "Preambles":
+        filled = [each for each in parts if len(each.frames)] or parts[:1]
+        return filled[0] if len(filled) == 1 else Preambles(*map(np.concatenate, zip(*filled)))
+
+    def part(self, rows: slice | np.ndarray) -> "Preambles":
+        return Preambles(self.frames[rows], self.channels[rows])
 
 
 class Synchroniser:
@@ -50,22 +52,21 @@ class Synchroniser:
         self._reach = reach_of(self._known)
         self._behind = self._reach + waveform.preamble_len
         slots = max(8, (1 << 18) // waveform.preamble_len)
-        self._found = np.zeros(slots, MEASUREMENT)
+        self._found = np.zeros(slots, Measurement)
         self._spectra = np.zeros((slots, 3, len(waveform.carriers)), complex)  # R0, R1 and their sum in phase
-        self.channels: list[np.ndarray] | None = None
-        """Set it to a list, and each frame's channel is appended."""
+        self._count, self.nothing = 0, Preambles(self._found[:0], self._spectra[:0, 2])
         self.reset()
 
     def reset(self, first: int = 0) -> None:
         """Forget the stream. The next sample has the index `first`."""
         hop = self._screen.hop
         self._input = SpurFreeBuffer(self._waveform, self._behind + 2 * hop, first)
-        self._state = np.array([(first - hop, False, first, 0)], PROGRESS)
+        self._state = np.array([(first - hop, False, first, 0)], Progress)
         self._progress = self._state[0]
         self.released = NO_SAMPLES
         self._given: deque[int] = deque()
         self._reference = np.zeros(len(self._waveform.carriers), complex)
-        self._senders = np.zeros(MOST_SENDERS, SENDER)
+        self._senders = np.zeros(MOST_SENDERS, Sender)
         self._senders["cfo"], self._senders["start"] = np.inf, -1
 
     def set_method(self, method: str) -> None:
@@ -81,6 +82,7 @@ class Synchroniser:
         self._input.prepare()
         self.process(np.zeros(4 * self._behind, np.complex64), [self._behind])
         relate(self._found[:0], self._spectra, self._tables, self._reference, self._senders)
+        self._count = 0
         self.reset()
 
     @property
@@ -93,7 +95,7 @@ class Synchroniser:
             earliest = min(earliest, self._found[0]["start"])
         return int(min(self._input.end, max(earliest, self._progress["earliest"])))
 
-    def process(self, samples: np.ndarray, starts: Iterable[int] = ()) -> list[Frame]:
+    def process(self, samples: np.ndarray, starts: Iterable[int] = ()) -> Preambles:
         """Return the frames that these samples complete, and set `released` to the samples that have settled."""
         before = self.settled
         self._input.discard_before(min(before, int(self._progress["next"]) if self._search else before) - self._behind)
@@ -103,7 +105,7 @@ class Synchroniser:
         self.released = self._input.heard.between(before, self.settled)
         return frames
 
-    def flush(self) -> list[Frame]:
+    def flush(self) -> Preambles:
         """End the stream: return the frames that waited for later samples. The next stream continues the count."""
         end, waveform = self._input.heard.end, self._waveform
         held = self._input.heard.between(self.settled, end).copy()
@@ -112,42 +114,40 @@ class Synchroniser:
         frames = self._scan() if self._search else self._measure_given()
         self.reset(end)
         self.released = held
-        return [
-            frame for frame in frames if frame.start + waveform.lag + waveform.fft_len - waveform.cp_len // 2 <= end
-        ]
+        last = end + waveform.cp_len // 2 - waveform.lag - waveform.fft_len
+        whole = frames.part(frames.frames["start"] <= last)
+        self._count -= len(frames.frames) - len(whole.frames)
+        return whole
 
-    def _scan(self) -> list[Frame]:
-        frames: list[Frame] = []
+    def _scan(self) -> Preambles:
+        parts = [self.nothing]
         samples, origin, progress = self._input.samples, self._input.first, self._progress
         while True:
             scan(samples, origin, self._state, self._max_cfo, self._screening, self._tables, self._found, self._spectra)
             if count := int(progress["done"]):
-                frames += self._finish(count)
+                parts.append(self._finish(count))
                 self._found[0], self._spectra[0] = self._found[count], self._spectra[count]
             if count + 2 < len(self._found):  # so it was the samples that ran out
-                return frames
+                return Preambles.joined(parts)
 
-    def _measure_given(self) -> list[Frame]:
-        frames: list[Frame] = []
-        known, origin, count = self._known, self._input.first, 0
+    def _measure_given(self) -> Preambles:
+        parts, known, origin, count = [self.nothing], self._known, self._input.first, 0
         while self._given and self._given[0] + self._reach + known.lag + known.size <= self._input.end:
             start, slot = self._given.popleft(), self._found[count:]
             if measure(self._input.samples, start - origin, self._max_cfo, self._tables, slot, self._spectra[count]):
                 slot[0]["start"], count = start, count + 1
             if count == len(self._found):
-                frames, count = frames + self._finish(count), 0
-        return frames + self._finish(count) if count else frames
+                parts, count = [*parts, self._finish(count)], 0
+        return Preambles.joined([*parts, self._finish(count)] if count else parts)
 
-    def _finish(self, count: int) -> list[Frame]:
+    def _finish(self, count: int) -> Preambles:
         """Apply the chosen method to the frames in the first `count` slots, and relate them to those before."""
         found = self._found[:count]
         if self.method != "kim":
             self._refine(found)
         relate(found, self._spectra, self._tables, self._reference, self._senders)
-        if self.channels is not None:
-            self.channels.extend(self._spectra[:count, 2] / self._known.training)
-        rows: Any = found[list(Frame._fields)].tolist()
-        return list(map(Frame._make, rows))
+        found["frame"], self._count = np.arange(self._count, self._count + count), self._count + count
+        return Preambles(found.copy(), self._spectra[:count, 2] * (1 / self._known.training))
 
     def _refine(self, found: np.ndarray) -> None:
         waveform, table = self._waveform, np.column_stack([found[name] for name in ESTIMATES])

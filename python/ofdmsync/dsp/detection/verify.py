@@ -1,7 +1,5 @@
 """The detector's second stage: measure a candidate, and test what is left."""
 
-from typing import Any
-
 import numpy as np
 
 from ..checks import MAX_SFO
@@ -11,22 +9,30 @@ from ..estimators.preamble_fit import Workspace, find_branch, fit_differing, fit
 from ..estimators.sequence_match import best_branch, channel_centre, impulse_response, strongest
 from ..estimators.window_repair import is_broken, level, remove_mean, remove_tone
 from ..kernels.jit import routine
+from ..kernels.structs import Struct
 from ..kernels.vectors import energy_of, is_finite
 from .evidence import breadth, explained, is_our_sequence
 
 ESTIMATES = ["cfo", "sfo", "cfo_std", "sfo_std", "snr_db"]
-MEASUREMENT = np.dtype(
-    [
-        *((name, "f8") for name in ESTIMATES),
-        ("timing", "f8"),  # the frame arrived at start + timing
-        ("timing_std", "f8"),
-        ("start", "i8"),
-        ("window", "i8"),  # where the first FFT window lay, from `start`
-        ("removed", "f8"),  # the CFO taken out before the FFT
-        ("tone", "f8"),  # the frequency of the strongest tone taken out, or NaN
-        ("share", "f8"),  # of the energy that a short channel explains
-    ]
-)
+
+
+class Measurement(Struct):
+    """What one preamble gives."""
+
+    frame: int  # its number
+    cfo: float
+    sfo: float
+    cfo_std: float
+    sfo_std: float
+    snr_db: float
+    timing: float  # the frame arrived at start + timing
+    timing_std: float
+    start: int
+    window: int  # where the first FFT window lay, from `start`
+    removed: float  # the CFO taken out before the FFT
+    tone: float  # the frequency of the strongest tone taken out, or NaN
+    share: float  # of the energy that a short channel explains
+
 
 _MOST_TONES = 3
 _GAIN_STEP_PHASE = 0.05  # radians by which an amplifier's phase may jump with its gain, unseen
@@ -53,7 +59,7 @@ def _place_windows(cfo: float, trusted: bool, known: Template, space: Workspace)
 
 
 @routine
-def _repair(x: np.ndarray, first: int, known: Template, space: Workspace, out: Any) -> tuple[int, bool]:
+def _repair(x: np.ndarray, first: int, known: Template, space: Workspace, out: Measurement) -> tuple[int, bool]:
     """Load both windows without DC, tones or a change of gain. Return the number of tones, and if the gain changed."""
     load(x, first, space.a)
     load(x, first + known.lag, space.b)
@@ -70,7 +76,7 @@ def _repair(x: np.ndarray, first: int, known: Template, space: Workspace, out: A
 
 
 @routine
-def _report(found: kim.Fit, cfo: float, stepped: bool, known: Template, out: Any) -> bool:
+def _report(found: kim.Fit, cfo: float, stepped: bool, known: Template, out: Measurement) -> bool:
     """Write the estimates, and tell whether they are finite."""
     # A CFO and that plus N look alike, but the carriers that were heard lie within the sampled band.
     if abs(found.centre + cfo) > known.size / 2 + len(known.bins) / 8:
@@ -85,7 +91,7 @@ def _report(found: kim.Fit, cfo: float, stepped: bool, known: Template, out: Any
 
 
 @routine
-def _has_better_twin(x: np.ndarray, first: int, out: Any, known: Template, space: Workspace) -> bool:
+def _has_better_twin(x: np.ndarray, first: int, out: Measurement, known: Template, space: Workspace) -> bool:
     """Tell whether the sequence fits better on a branch beyond the range that was searched.
 
     Part of a sequence can resemble another part: half of Wi-Fi's does, 13 carriers on. Then some energy stays
@@ -110,7 +116,7 @@ def _has_better_twin(x: np.ndarray, first: int, out: Any, known: Template, space
 
 
 @routine
-def _test_channel(near: int, known: Template, space: Workspace, out: Any) -> bool:
+def _test_channel(near: int, known: Template, space: Workspace, out: Measurement) -> bool:
     """Find the strongest path, and tell whether a short channel around it explains both symbols."""
     impulse_response(space.r0, known.first, known, space.a, space.both)
     impulse_response(space.turned, known.training, known, space.b, space.both)
@@ -127,11 +133,18 @@ def _test_channel(near: int, known: Template, space: Workspace, out: Any) -> boo
 
 @routine
 def examine(
-    x: np.ndarray, guess: int, lag: int, trusted: bool, max_cfo: float, known: Template, space: Workspace, out: Any
+    x: np.ndarray,
+    guess: int,
+    lag: int,
+    trusted: bool,
+    max_cfo: float,
+    known: Template,
+    space: Workspace,
+    out: Measurement,
 ) -> bool:
     """Measure the preamble whose first FFT window lies near `guess`, and tell whether there is one.
 
-    Fills the MEASUREMENT `out`, and `space`. A `trusted` place is not tested, only measured.
+    Fills the Measurement `out`, and `space`. A `trusted` place is not tested, only measured.
     """
     count = len(known.bins)
     cfo, alike = find_branch(x, guess, lag, max_cfo, known, space)

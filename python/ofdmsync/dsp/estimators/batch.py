@@ -7,9 +7,9 @@ import numpy as np
 import scipy.fft
 
 from .. import checks
+from ..choices import METHODS
 from ..kernels.jit import TypedTuple, kernel, routine
 from ..kernels.vectors import phasor
-from ..names import METHODS
 from ..signals.waveform import Waveform, as_waveform
 from . import grid_search, kim, time_ml
 from .known_symbols import Template, template

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import betaincinv
 
 from ..kernels.fft import Plan, make_plan
+from ..kernels.structs import Struct
 from ..signals.frames import unit_training
 from ..signals.waveform import Waveform
 from .kim import levellers
@@ -20,8 +21,15 @@ _SINGLE_CHANCE = 1e-6
 _JOINT_CAP = 0.75
 _SINGLE_CAP = 0.65
 
-SPAN = np.dtype([("taps", "i8"), ("gain", "f8"), ("chance", "f8"), ("joint", "f8"), ("single", "f8")])
-"""The test for a channel of some length: the share of the energy that chance puts in it, and the shares needed."""
+
+class Span(Struct):
+    """The test for a channel of some length: the share of the energy that chance puts in it, and the shares needed."""
+
+    taps: int
+    gain: float
+    chance: float
+    joint: float
+    single: float
 
 
 class Template(NamedTuple):
@@ -38,7 +46,7 @@ class Template(NamedTuple):
     training: np.ndarray
     pairs: np.ndarray  # by bin, twice over: training[i]·training*[i − d] for close neighbours, else 0; d = 1 and 2
     gaps: np.ndarray  # the bins between those
-    spans: np.ndarray  # of SPAN
+    spans: np.ndarray  # of Span
     identical: bool
     first: np.ndarray  # the first training symbol; `training` is the second
     levellers: np.ndarray
@@ -114,7 +122,7 @@ def template(waveform: Waveform) -> Template:
         training,
         np.array([_pairs(waveform, 1), _pairs(waveform, 2)]),
         np.array([_usual_gap(waveform, 1), _usual_gap(waveform, 2)]),
-        np.array([_span_test(waveform, span) for span in spans], SPAN),
+        np.array([_span_test(waveform, span) for span in spans], Span),
         waveform.first_training is None,
         waveform.known_symbols[0],
         levellers(waveform),

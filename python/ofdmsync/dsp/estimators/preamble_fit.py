@@ -32,7 +32,9 @@ class Workspace(NamedTuple):
 @routine
 def make_workspace(known: Template) -> Workspace:
     bins, carriers = np.empty((5, known.size), np.complex128), np.empty((6, len(known.bins)), np.complex128)
-    return Workspace(bins[0], bins[1], bins[2], bins[3:], carriers[0], carriers[1], carriers[2], carriers[3], carriers[4:])
+    return Workspace(
+        bins[0], bins[1], bins[2], bins[3:], carriers[0], carriers[1], carriers[2], carriers[3], carriers[4:]
+    )
 
 
 @routine
@@ -95,7 +97,7 @@ def find_branch(
 
 @routine
 def fit_windows(cfo: float, spent: float, known: Template, space: Workspace) -> kim.Fit:
-    """Fit (11) to `space.a` and `space.b`, with `cfo` removed first. `spent` counts the dimensions taken out of each."""
+    """Fit (11) to `space.a` and `space.b`, with `cfo` removed first. `spent` counts the dimensions each has lost."""
     r0, r1, turned, count = space.r0, space.r1, space.turned, len(known.bins)
     transform(space.a, cfo, 0.0, known, r0, space.work)
     transform(space.b, cfo, known.scale * cfo, known, r1, space.work)

@@ -11,7 +11,9 @@ from pathlib import Path
 import numba
 
 _SHARED = ("kernels", "signals", "estimators")  # whose routines other packages call, from the bottom up
-_COMPILED = re.compile(rb"@kernel|@routine|@inlined|extending|numba.njit|NamedTuple|np.dtype|^MAX_\w+ =", re.MULTILINE)
+_COMPILED = re.compile(
+    rb"@kernel|@routine|@inlined|extending|numba.njit|NamedTuple|\(Struct\)|^MAX_\w+ =", re.MULTILINE
+)
 
 
 @cache

@@ -76,10 +76,10 @@ def kernel(function: Function) -> Function:
     return compiled
 
 
-def is_compiled(compiled: Any) -> bool:
-    """Tell whether a kernel is loaded, or lies in the cache."""
+def awaits_compilation(compiled: Any) -> bool:
+    """Tell whether a kernel is neither loaded nor in the cache, although there is a cache to put it in."""
     folder = compiled.stats.cache_path
-    return bool(compiled.signatures or folder and any(Path(folder).glob(f"*.{compiled.__name__}-*.nbc")))
+    return bool(folder and not compiled.signatures and not any(Path(folder).glob(f"*.{compiled.__name__}-*.nbc")))
 
 
 def _holds_array(kind: object) -> bool:
@@ -92,7 +92,9 @@ def routine(function: Function, inline: bool = False) -> Function:
 
     One that neither makes nor returns an array only borrows its caller's, so it needs no atomic reference counts.
     """
-    borrows = _ALLOCATORS.isdisjoint(function.__code__.co_names) and not _holds_array(function.__annotations__["return"])
+    borrows = _ALLOCATORS.isdisjoint(function.__code__.co_names) and not _holds_array(
+        function.__annotations__["return"]
+    )
     options = {"forceinline": inline, "no_cpython_wrapper": True, **_OPTIONS}
     _routines.append(numba_private.share(function, options | numba_private.reference_counts(not borrows)))
     return function

@@ -52,7 +52,11 @@ def machine_code_for_kernels_only() -> Iterator[None]:
     if not can_skip_inner_code():
         yield
         return
-    optimise, emit, set_env = _Library._optimize_final_module, _Library._finalize_final_module, codegen.JITCPUCodegen.set_env
+    optimise, emit, set_env = (
+        _Library._optimize_final_module,
+        _Library._finalize_final_module,
+        codegen.JITCPUCodegen.set_env,
+    )
 
     def emit_kernel(library: Any) -> None:
         library._finalized = _is_inner(library) or emit(library) or True

@@ -1,61 +1,65 @@
-"""Join each frame's preamble and payload into one record, and keep the readings."""
+"""Take each batch of frames into the readings, and count them."""
 
-from collections import Counter, deque
-from collections.abc import Callable
-from typing import Any
+from collections import Counter
 
+import numpy as np
+
+from ..clock.sorting import Observation
+from ..detection.synchroniser import Preambles
+from ..estimators.grid_search import REFINEMENTS
+from ..tracking.payloads import Payloads
+from .frame_records import Frames, reasons
 from .readings import Readings
-from .records import Record
 from .settings import Settings
 
-_RENAMED = {key: f"tracked_{key}" for key in ("cfo", "cfo_std", "sfo", "sfo_std", "sfo_ppm")}
-_RENAMED |= {key: key for key in ("evm_db", "symbols", "modulation")}
+_SNR_MEMORY = 50  # frames
 
 
 class Ledger:
-    """`on_frame` gets each frame's record, in order, with its tracked values; `start` counts the input's samples."""
-
-    def __init__(self, settings: Settings, on_frame: Callable[[Record], None]) -> None:
-        self.settings, self._on_frame = settings, on_frame
+    def __init__(self, settings: Settings) -> None:
+        self.settings, waveform = settings, settings.waveform
         frequency = settings.center_freq and settings.center_freq + settings.offset
-        self.readings = Readings(settings.waveform, settings.waveform_rate, settings.frame_period, frequency)
+        self.readings = Readings(waveform, settings.waveform_rate, settings.frame_period, frequency)
         self.frames = self.tracked = 0
         self.failures: Counter[str] = Counter()
-        self.first_channel: Any = None
-        self._waiting: deque[Record] = deque()
+        self.snr_db = 0.0  # of the latest frames
+        self.latest: Frames | None = None
 
-    def add_preamble(self, record: Record) -> None:
-        if self.first_channel is None:
-            self.first_channel = record.get("channel")
-        if self.settings.track:
-            self._waiting.append(record)
-        else:
-            self._finish(record, None)
+    def add(self, preambles: Preambles, payloads: Payloads | None, stamps: np.ndarray) -> Frames:
+        seen, channels, is_seen = self._observations(preambles, payloads)
+        tunings = np.fmax(0, [stamps[key] for key in ("samp_rate", "center_freq", "gaps")])
+        edges = [0, *(np.flatnonzero(np.diff(tunings).any(axis=0)) + 1).tolist(), len(stamps)]
+        numbers = np.empty(len(stamps), int)
+        for run in map(slice, edges, edges[1:]):
+            self.readings.follow(int(seen["start"][run.start, 0]), False, *stamps[run.start].item()[1:])
+            rows, clock = seen[run].compress(is_seen[run].ravel()), self.readings.clock
+            clock.add(rows, channels[run][is_seen[run]])
+            serials = rows["credited"][np.cumsum(is_seen[run].sum(axis=1)) - 1].tolist()
+            numbers[run] = list(map({each: clock.number(each) for each in dict.fromkeys(serials)}.get, serials))
+        self._count(preambles.frames["snr_db"], payloads)
+        self.latest = Frames(*preambles, stamps, payloads, numbers)
+        return self.latest
 
-    def add_payload(self, tracked: Record) -> None:
-        self._finish(self._waiting.popleft(), tracked)
+    def _count(self, snrs: np.ndarray, payloads: Payloads | None) -> None:
+        self.frames += len(snrs)
+        self.snr_db += float(snrs.mean() - self.snr_db) * min(1.0, len(snrs) / min(self.frames, _SNR_MEMORY))
+        if payloads:
+            self.tracked += int(payloads.is_tracked.sum())
+            self.failures.update(reasons(payloads.outcomes[~payloads.is_tracked], self.settings.waveform))
 
-    def _finish(self, preamble: Record, tracked: Record | None) -> None:
-        record = {key: value for key, value in preamble.items() if key != "channel"}
-        is_locked = bool(tracked and tracked["locked"])
-        transmitter = self.readings.sort(record if is_locked else preamble, tracked)
-        if tracked:
-            record["kind"] = tracked.get("kind", self.settings.waveform.name)
-            if is_locked:
-                record |= {name: tracked[key] for key, name in _RENAMED.items()}
-                self.tracked += 1
-            else:
-                record["not_tracked"] = tracked["reason"]
-                self.failures[tracked["reason"]] += 1
-        if transmitter is not None:
-            record["transmitter"] = transmitter
-        step = self.settings.step
-        if step != 1:
-            arrival = (record["start"] + record["timing"]) * step
-            record |= {
-                "start": round(arrival),
-                "timing": arrival - round(arrival),
-                "timing_std": record["timing_std"] * step,
-            }
-        self.frames += 1
-        self._on_frame(record)
+    def _observations(self, preambles: Preambles, payloads: Payloads | None) -> tuple[np.ndarray, ...]:
+        """Return a row a frame, with the preamble and then the payload: Observations, channels, and which exist."""
+        found, shape = preambles.frames, (len(preambles.frames), 2)
+        seen, is_seen = np.zeros(shape, Observation), np.zeros(shape, bool)
+        early, late = seen.T
+        for key in ("start", "cfo", "cfo_std", "sfo", "sfo_std", "timing", "timing_std"):
+            early[key] = found[key]
+        # A grid clips η, and the mean of clipped values is not η.
+        early["sfo_std"][(self.settings.method in REFINEMENTS) | ~(found["sfo_std"] < 1)] = np.inf
+        is_seen[:, 0] = True
+        if payloads:
+            for key in ("start", "cfo", "cfo_std", "sfo", "sfo_std", "address"):
+                late[key] = payloads.outcomes[key]
+            is_seen[:, 1], late["is_tracked"], late["kind"] = payloads.is_tracked, True, payloads.outcomes["kind"] + 1
+            early["address"], early["kind"] = late["address"], -1 * is_seen[:, 1]  # the tracked channel is the better
+        return seen, np.stack([preambles.channels, (payloads or preambles).channels], axis=1), is_seen

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from ..channel.corrector import Corrector
 from ..signals.waveform import Waveform
+from ..tracking.tracker import DEFAULT_FORGETTING
 
 MAX_DECIMATION = 200
 DEFAULT_MAX_CFO = 4.0
@@ -29,6 +30,7 @@ class Settings:
     taps: int | None = None
     track: bool = False
     frame_period: float | str | None = None
+    forgetting: float = DEFAULT_FORGETTING
 
     def __post_init__(self) -> None:
         rate = self.samp_rate or 0.0

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..names import UNKNOWN
+from ..choices import UNKNOWN
 from .constellations import NAMES, all_points, random_points
 from .waveform import Waveform
 
@@ -38,7 +38,10 @@ def preamble(waveform: Waveform) -> np.ndarray:
 
 def peak_bound(waveform: Waveform) -> float:
     """Return a magnitude that no sample of a unit-power frame can pass: that of all carriers in phase."""
-    grid, corner = waveform.framing.grids(waveform)[0], np.abs(all_points(NAMES.index(waveform.modulation))).max()
+    grid, corner = (
+        waveform.framing.grids(waveform.outline)[0],
+        np.abs(all_points(NAMES.index(waveform.modulation))).max(),
+    )
     rows = np.abs([*(corner * grid.data + grid.pilots), *grid.training])
     return float(rows.sum(axis=1).max() / np.sqrt(len(waveform.carriers)))
 
@@ -49,11 +52,11 @@ class FrameMaker:
     def __init__(self, waveform: Waveform, gap: int, seed: int) -> None:
         if waveform.payload_symbols == UNKNOWN:
             raise ValueError("payload_symbols is unknown, so there is no frame to send: give a number")
-        self._waveform, self._grid = waveform, waveform.framing.grids(waveform)[0]
+        self._waveform, self._grid = waveform, waveform.framing.grids(waveform.outline)[0]
         self.gap = gap
         self._rng = np.random.default_rng(seed)
         self._head = np.concatenate([waveform.framing.lead(), preamble(waveform)])
-        self._headers, self._number = len(waveform.framing.write(waveform, 0)), 0
+        self._headers, self._number = len(waveform.framing.write(waveform.outline, 0)), 0
         self.start = len(self._head) - waveform.preamble_len + waveform.guard_len
 
     @property
@@ -74,7 +77,7 @@ class FrameMaker:
         """Yield the next frame and its gap, in pieces of bounded size."""
         waveform = self._waveform
         yield self._head
-        for row, data in enumerate(waveform.framing.write(waveform, self._number)):
+        for row, data in enumerate(waveform.framing.write(waveform.outline, self._number)):
             yield self._symbols(row, 1, data)
         self._number += 1
         step = max(1, _PIECE // waveform.symbol_len)

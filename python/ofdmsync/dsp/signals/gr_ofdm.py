@@ -1,20 +1,15 @@
 """What GNU Radio's `digital.ofdm_tx` sends: two sync words, a header symbol with the length, and the packet."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from .. import checks
 from .constellations import BPSK, NAMES, PSK8, QPSK, all_points
-from .standard import Grid, Kind, Standard, pilot_signs
-
-if TYPE_CHECKING:
-    from .waveform import Waveform
+from .standard import Grid, Kind, Outline, Standard, pilot_signs
 
 _PILOTS = (-21, -7, 7, 21)
 _OCCUPIED = tuple(k for k in range(-26, 27) if k and k not in _PILOTS)
@@ -106,15 +101,15 @@ class OfdmTx(Standard):
         """Return how many points fit in 1, 2, … payload symbols."""
         return np.cumsum(np.resize(np.roll([len(row) for row in self.occupied_carriers], -1), symbols))
 
-    def kinds(self, waveform: Waveform) -> list[Kind]:
+    def kinds(self, outline: Outline) -> list[Kind]:
         return _KINDS
 
-    def grids(self, waveform: Waveform) -> list[Grid]:
+    def grids(self, outline: Outline) -> list[Grid]:
         carriers, pilots, data = self._cells
-        return [Grid(carriers, waveform.known_symbols, pilots, data)]
+        return [Grid(carriers, outline.known_symbols, pilots, data)]
 
-    def read(self, waveform: Waveform, values: np.ndarray, snrs: np.ndarray) -> np.ndarray:
-        formats, values = super().read(waveform, values, snrs), np.nan_to_num(values) / self._scale
+    def read(self, outline: Outline, values: np.ndarray, snrs: np.ndarray) -> np.ndarray:
+        formats, values = super().read(outline, values, snrs), np.nan_to_num(values) / self._scale
         header, payload = values[:, 0, self._columns(0)], values[:, 1, self._columns(1)]
         soft = header.real if self.bps_header == 1 else np.ascontiguousarray(header).view(header.real.dtype)
         sureness = np.repeat(snrs[:, self._columns(0)], self.bps_header, axis=1) * np.abs(soft)
@@ -132,12 +127,12 @@ class OfdmTx(Standard):
         formats["header_amplitude"] = np.where(np.median(np.abs(header), axis=1) > 1.5, 2, 1) * self._scale
         return formats
 
-    def write(self, waveform: Waveform, number: int) -> list[np.ndarray]:
-        if not waveform.payload_symbols:
+    def write(self, outline: Outline, number: int) -> list[np.ndarray]:
+        if not outline.payload_symbols:
             return []
-        if waveform.modulation not in NAMES[: QPSK + 1]:
-            raise ValueError(f"modulation must be bpsk or qpsk for ofdm_tx's frames, not {waveform.modulation}")
-        length = int(self._capacities(waveform.payload_symbols)[-1]) * (1 + NAMES.index(waveform.modulation)) // 8
+        if outline.modulation not in NAMES[: QPSK + 1]:
+            raise ValueError(f"modulation must be bpsk or qpsk for ofdm_tx's frames, not {outline.modulation}")
+        length = int(self._capacities(outline.payload_symbols)[-1]) * (1 + NAMES.index(outline.modulation)) // 8
         if length >> _LENGTH_BITS:
             raise ValueError(f"payload_symbols gives {length} bytes, and ofdm_tx's header holds 4095: send fewer")
         number, columns = number % (1 << _LENGTH_BITS), self._columns(0)

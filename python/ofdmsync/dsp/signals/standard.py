@@ -3,39 +3,34 @@
 `Standard` itself describes frames with no header, whose length and modulation the waveform gives.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from ..names import UNKNOWN
+from ..choices import UNKNOWN
+from ..kernels.structs import Struct
 from .constellations import NAMES
-
-if TYPE_CHECKING:
-    from .waveform import Waveform
 
 OPEN_ENDED = -1
 
-FORMAT = np.dtype(
-    [
-        ("kind", "i8"),  # an index into the standard's `kinds`
-        ("grid", "i8"),  # an index into its `grids`
-        ("training", "i8"),  # samples from `start` to the grid's own training symbol; 0 if the preamble serves
-        ("first", "i8"),  # samples from `start` to the end of the first tracked symbol's prefix
-        ("prefix", "i8"),
-        ("polarity", "i8"),  # the first tracked symbol's place in the pilots' sequence of signs
-        ("headers", "i8"),  # symbols that are tracked before the payload
-        ("symbols", "i8"),  # of payload: 0 if the frame cannot be tracked, or OPEN_ENDED
-        ("partial", "i8"),  # 1 if the last symbol leaves carriers empty
-        ("points", "i8"),  # the payload's constellation, and its amplitude
-        ("amplitude", "f8"),
-        ("header_points", "i8"),
-        ("header_amplitude", "f8"),
-    ]
-)
-"""What a header says about its frame."""
+
+class Format(Struct):
+    """What a header says about its frame."""
+
+    kind: int  # an index into the standard's `kinds`
+    grid: int  # an index into its `grids`
+    training: int  # samples from `start` to the grid's own training symbol; 0 if the preamble serves
+    first: int  # samples from `start` to the end of the first tracked symbol's prefix
+    prefix: int
+    polarity: int  # the first tracked symbol's place in the pilots' sequence of signs
+    headers: int  # symbols that are tracked before the payload
+    symbols: int  # of payload: 0 if the frame cannot be tracked, or OPEN_ENDED
+    partial: int  # 1 if the last symbol leaves carriers empty
+    points: int  # the payload's constellation, and its amplitude
+    amplitude: float
+    header_points: int
+    header_amplitude: float
 
 
 class Grid(NamedTuple):
@@ -45,6 +40,21 @@ class Grid(NamedTuple):
     training: np.ndarray  # the two symbols that give the channel; the first is zero where there is only one
     pilots: np.ndarray  # a value a carrier, 0 where there is no pilot
     data: np.ndarray  # true on the data carriers
+
+
+class Outline(NamedTuple):
+    """What a standard is told of the waveform. The fields are `Waveform`'s."""
+
+    name: str
+    carriers: np.ndarray
+    known_symbols: np.ndarray
+    pilot_carriers: np.ndarray
+    pilot_symbols: np.ndarray
+    cp_len: int
+    symbol_len: int
+    lag: int
+    payload_symbols: Any
+    modulation: str
 
 
 class Kind(NamedTuple):
@@ -58,24 +68,24 @@ class Standard:
     rates: ClassVar[tuple[float, ...]] = ()  # the usual sample rates, likeliest first
     raster: ClassVar[float] = 0.0  # Hz between channels
 
-    def kinds(self, waveform: Waveform) -> list[Kind]:
-        return [Kind(waveform.name)]
+    def kinds(self, outline: Outline) -> list[Kind]:
+        return [Kind(outline.name)]
 
-    def grids(self, waveform: Waveform) -> list[Grid]:
+    def grids(self, outline: Outline) -> list[Grid]:
         """The first is the header's, and lies on the waveform's carriers."""
-        pilots = np.zeros((1, len(waveform.carriers)), complex)
-        pilots[0, np.isin(waveform.carriers, waveform.pilot_carriers)] = waveform.pilot_symbols
-        return [Grid(waveform.carriers, waveform.known_symbols, pilots, pilots == 0)]
+        pilots = np.zeros((1, len(outline.carriers)), complex)
+        pilots[0, np.isin(outline.carriers, outline.pilot_carriers)] = outline.pilot_symbols
+        return [Grid(outline.carriers, outline.known_symbols, pilots, pilots == 0)]
 
-    def read(self, waveform: Waveform, values: np.ndarray, snrs: np.ndarray) -> np.ndarray:
-        """Return a FORMAT a frame.
+    def read(self, outline: Outline, values: np.ndarray, snrs: np.ndarray) -> np.ndarray:
+        """Return a Format a frame.
 
         `values` is frames × header symbols × data carriers, equalised. `snrs` is frames × data carriers.
         """
-        formats = np.zeros(len(values), FORMAT)
-        formats["first"], formats["prefix"] = waveform.lag + waveform.symbol_len, waveform.cp_len
-        formats["symbols"] = OPEN_ENDED if waveform.payload_symbols == UNKNOWN else waveform.payload_symbols
-        formats["points"] = formats["header_points"] = NAMES.index(waveform.modulation)
+        formats = np.zeros(len(values), Format)
+        formats["first"], formats["prefix"] = outline.lag + outline.symbol_len, outline.cp_len
+        formats["symbols"] = OPEN_ENDED if outline.payload_symbols == UNKNOWN else outline.payload_symbols
+        formats["points"] = formats["header_points"] = NAMES.index(outline.modulation)
         formats["amplitude"] = formats["header_amplitude"] = 1
         return formats
 
@@ -83,7 +93,7 @@ class Standard:
         """Return the samples that are sent before the preamble."""
         return np.zeros(0, complex)
 
-    def write(self, waveform: Waveform, number: int) -> list[np.ndarray]:
+    def write(self, outline: Outline, number: int) -> list[np.ndarray]:
         """Return the data carriers of each header symbol of the frame `number`, for the waveform's payload."""
         return []
 

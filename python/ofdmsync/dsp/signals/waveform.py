@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from .. import checks
-from ..names import MODULATIONS, PRESETS, UNKNOWN
+from ..choices import MODULATIONS, PRESETS, UNKNOWN
 from . import gr_ofdm, presets, wifi
-from .standard import Standard, pilot_signs
+from .standard import Outline, Standard, pilot_signs
 
 MAX_PAYLOAD_SYMBOLS = 100_000
 
@@ -114,6 +114,10 @@ class Waveform:
     def framing(self) -> Standard:
         """How a frame's payload is laid out, and how its length and modulation are learnt."""
         return self.standard or (wifi.Wifi() if self.wifi_header else Standard())
+
+    @cached_property
+    def outline(self) -> Outline:
+        return Outline._make(getattr(self, name) for name in Outline._fields)
 
     @property
     def has_payload(self) -> bool:

@@ -1,16 +1,11 @@
 """IEEE 802.11's OFDM PHYs at 20 MHz: the legacy frame, and one stream of 802.11n or 802.11ac behind it."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from . import wifi_signal
-from .standard import Grid, Kind, Standard
-
-if TYPE_CHECKING:
-    from .waveform import Waveform
+from .standard import Grid, Kind, Outline, Standard
 
 _PILOTS, _PILOT_VALUES = (-21, -7, 7, 21), (1, 1, 1, -1)
 LAYOUT: dict[str, Any] = {
@@ -29,19 +24,19 @@ class Wifi(Standard):
     rates = (20e6, 10e6, 5e6)  # half and quarter clocked channels are 802.11p's
     raster = 5e6
 
-    def kinds(self, waveform: Waveform) -> list[Kind]:
+    def kinds(self, outline: Outline) -> list[Kind]:
         return wifi_signal.KINDS
 
-    def grids(self, waveform: Waveform) -> list[Grid]:
+    def grids(self, outline: Outline) -> list[Grid]:
         """802.11n and 802.11ac add two carriers at each edge, and rotate the pilots from symbol to symbol."""
         carriers = np.array([k for k in range(-28, 29) if k])
         training = np.outer([0, 1], [1, 1, *LONG_TRAINING, -1, -1])
         pilots = np.zeros((4, len(carriers)), complex)
         pilots[:, np.isin(carriers, _PILOTS)] = [np.roll(_PILOT_VALUES, -row) for row in range(4)]
-        return [*super().grids(waveform), Grid(carriers, training, pilots, pilots == 0)]
+        return [*super().grids(outline), Grid(carriers, training, pilots, pilots == 0)]
 
-    def read(self, waveform: Waveform, values: np.ndarray, snrs: np.ndarray) -> np.ndarray:
-        formats = super().read(waveform, values, snrs)
+    def read(self, outline: Outline, values: np.ndarray, snrs: np.ndarray) -> np.ndarray:
+        formats = super().read(outline, values, snrs)
         wifi_signal.read_fields(values, snrs, formats)
         return formats
 
@@ -51,5 +46,5 @@ class Wifi(Standard):
         spectrum[np.arange(-24, 25, 4)] = np.array(_SHORT_TRAINING) * (1 + 1j)
         return np.resize(np.fft.ifft(spectrum) * 64 / np.sqrt(24), 160)
 
-    def write(self, waveform: Waveform, number: int) -> list[np.ndarray]:
-        return [wifi_signal.encode(waveform.payload_symbols, waveform.modulation)] if waveform.payload_symbols else []
+    def write(self, outline: Outline, number: int) -> list[np.ndarray]:
+        return [wifi_signal.encode(outline.payload_symbols, outline.modulation)] if outline.payload_symbols else []

@@ -1,12 +1,10 @@
 """The fields in which an 802.11 frame says what it is: SIGNAL, HT-SIG and VHT-SIG-A. Bits count from the first sent."""
 
-from typing import Any
-
 import numpy as np
 
 from ..kernels.jit import kernel, routine
 from .constellations import BPSK, NAMES, QAM16, QAM64, QAM256, QPSK
-from .standard import Kind
+from .standard import Format, Kind
 
 
 def _untracked(name: str) -> Kind:
@@ -117,7 +115,7 @@ def _along(a: np.ndarray, b: np.ndarray, snrs: np.ndarray) -> float:
 
 
 @routine
-def _one_stream(frame: Any, mcs: int, short: int, skipped: int) -> None:
+def _one_stream(frame: Format, mcs: int, short: int, skipped: int) -> None:
     """Lay out a payload behind two more header symbols, a short and a long training symbol, and `skipped` more."""
     frame.grid, frame.points, frame.headers, frame.polarity = 1, _MCS_POINTS[mcs], 0, 3 + skipped
     frame.prefix = _SHORT_PREFIX if short else frame.prefix
@@ -126,7 +124,7 @@ def _one_stream(frame: Any, mcs: int, short: int, skipped: int) -> None:
 
 
 @routine
-def _read_ht(bits: int, frame: Any) -> int:
+def _read_ht(bits: int, frame: Format) -> int:
     mcs, wide, length = _field(bits, 0, 7), _field(bits, 7, 1), _field(bits, 8, 16)
     space_time, ldpc, short, extra = _field(bits, 28, 2), _field(bits, 30, 1), _field(bits, 31, 1), _field(bits, 32, 2)
     if not _crc_holds(bits):
@@ -144,7 +142,7 @@ def _read_ht(bits: int, frame: Any) -> int:
 
 
 @routine
-def _read_vht(bits: int, legacy_symbols: int, frame: Any) -> int:
+def _read_vht(bits: int, legacy_symbols: int, frame: Format) -> int:
     width, group, streams = _field(bits, 0, 2), _field(bits, 4, 6), _field(bits, 10, 3) + 1
     short, one_less, mcs = _field(bits, 24, 1), _field(bits, 25, 1), _field(bits, 28, 4)
     if not _crc_holds(bits):
@@ -163,7 +161,7 @@ def _read_vht(bits: int, legacy_symbols: int, frame: Any) -> int:
 
 
 @routine
-def _read_frame(values: np.ndarray, snrs: np.ndarray, frame: Any) -> int:
+def _read_frame(values: np.ndarray, snrs: np.ndarray, frame: Format) -> int:
     """Fill in the frame's format from the three symbols after its preamble, and return its kind."""
     frame.symbols = 0
     if _along(values[0], values[0], snrs) < 0:

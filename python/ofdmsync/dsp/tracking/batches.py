@@ -1,7 +1,5 @@
 """The tracker's two kernels, each for a batch of frames. Between them, the standard reads the frames' headers."""
 
-from typing import Any
-
 import numpy as np
 
 from ..kernels.jit import kernel, routine
@@ -13,15 +11,28 @@ from . import symbol_steps as steps
 from .channel_fit import weigh_noisy_carriers
 from .layout import Cells, Layout, cells_of
 from .preamble_start import acquire, make_preamble, retrain
-from .state import LOST, NEEDS_SAMPLES, TOO_WEAK, TRACK, TRACKED, UNTRACKED_KIND, Channel, Symbol, make_arrays
+from .state import (
+    LOST,
+    NEEDS_SAMPLES,
+    TOO_WEAK,
+    TRACK,
+    TRACKED,
+    UNTRACKED_KIND,
+    Channel,
+    Head,
+    Outcome,
+    Symbol,
+    Track,
+    make_arrays,
+)
 
 _PASSES = 3
 _CONFUSED = 0.45  # safe decisions leave a third of the squared half distance at most, and guesses two thirds
 
 
 @routine
-def _fresh(head: Any, noise: float, tracks: np.ndarray) -> Any:
-    """Return the first of two TRACK records, set back to the second, which stays zero."""
+def _fresh(head: Head, noise: float, tracks: np.ndarray) -> Track:
+    """Return the first of two Track records, set back to the second, which stays zero."""
     tracks[0] = tracks[1]
     tracks[0].head, tracks[0].noise = head, noise
     return tracks[0]
@@ -29,7 +40,7 @@ def _fresh(head: Any, noise: float, tracks: np.ndarray) -> Any:
 
 @routine
 def _equalise_header(
-    x: np.ndarray, track: Any, cells: Cells, layout: Layout, channel: Channel, symbol: Symbol, values: np.ndarray
+    x: np.ndarray, track: Track, cells: Cells, layout: Layout, channel: Channel, symbol: Symbol, values: np.ndarray
 ) -> None:
     for m in range(len(values)):
         ahead = steps.predict(track, layout.lag + (m + 1) * (layout.size + layout.cp_len), layout.size, 1.0)
@@ -70,7 +81,7 @@ def read_heads(
 
 @routine
 def _track_frame(
-    head: Any,
+    head: Head,
     sums: np.ndarray,
     job: rls.Job,
     cells: Cells,
@@ -78,7 +89,7 @@ def _track_frame(
     channel: Channel,
     symbol: Symbol,
     tracks: np.ndarray,
-    out: Any,
+    out: Outcome,
 ) -> None:
     """Track a frame. If some carriers turn out far noisier than the rest, do it again with less weight on those.
 
@@ -105,7 +116,7 @@ def _track_frame(
 
 
 @routine
-def _describe_channel(head: Any, layout: Layout, gains: np.ndarray, spare: np.ndarray, out: np.ndarray) -> None:
+def _describe_channel(head: Head, layout: Layout, gains: np.ndarray, spare: np.ndarray, out: np.ndarray) -> None:
     """Write H(k) on the waveform's carriers, at the samples' own level, with delays counted from the frame's start."""
     slope, level = 2 * np.pi * (head.window + head.delay - head.start) / layout.size, np.sqrt(len(out)) / layout.size
     steps.turn(gains, layout.numbers, 0.0, slope, head.scale / level, spare)

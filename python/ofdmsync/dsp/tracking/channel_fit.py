@@ -1,7 +1,5 @@
 """The tracker's channel: its shape, the carriers to rely on, and what its change says about the estimates."""
 
-from typing import Any
-
 import numpy as np
 
 from ..estimators.dc_offset import project
@@ -9,7 +7,7 @@ from ..kernels.jit import inlined, routine
 from ..kernels.lanes import eights, get, put, total
 from ..kernels.vectors import copy, energy_of, power, scaled, usual_of
 from .layout import Cells
-from .state import Channel, Symbol
+from .state import Channel, Symbol, Track
 from .symbol_steps import misfit, turn
 
 _SAFE_DECISION = 3.1  # (half distance)² / noise at which one decision in 80 is wrong on each axis
@@ -43,7 +41,7 @@ def invert(channel: Channel) -> None:
 
 
 @routine
-def refit(track: Any, basis: np.ndarray, channel: Channel, symbol: Symbol) -> None:
+def refit(track: Track, basis: np.ndarray, channel: Channel, symbol: Symbol) -> None:
     """Solve the channel anew. Its phase and delay stay as they were, because those are the filters' to follow."""
     solved = symbol.spare[2]
     solve(max(track.noise, track.usual_errors / max(track.tally.kept, 1.0)), basis, channel, symbol.spare, solved)
@@ -53,7 +51,7 @@ def refit(track: Any, basis: np.ndarray, channel: Channel, symbol: Symbol) -> No
 
 
 @routine
-def choose_carriers(track: Any, half_distance: float, cells: Cells, channel: Channel) -> None:
+def choose_carriers(track: Track, half_distance: float, cells: Cells, channel: Channel) -> None:
     """Use the pilots, and the carriers on which decisions are safe.
 
     They stay the same through the frame, or the channel's error would bend the slope.
@@ -78,7 +76,7 @@ def choose_carriers(track: Any, half_distance: float, cells: Cells, channel: Cha
 
 
 @inlined
-def survey(track: Any, channel: Channel, symbol: Symbol) -> None:
+def survey(track: Track, channel: Channel, symbol: Symbol) -> None:
     """Add a symbol's errors to each carrier's."""
     for i in eights(channel.errors):
         error = power(get(symbol.aligned, i) - get(symbol.expected, i))
@@ -87,7 +85,7 @@ def survey(track: Any, channel: Channel, symbol: Symbol) -> None:
 
 
 @routine
-def weigh_noisy_carriers(track: Any, channel: Channel) -> float:
+def weigh_noisy_carriers(track: Track, channel: Channel) -> float:
     """Test that the errors were white. If not, set `quiet` from them and return the usual error; else return 0."""
     errors, symbols = channel.errors, track.tally.surveyed
     usual, count = usual_of(errors, 3.0)
@@ -103,7 +101,7 @@ def weigh_noisy_carriers(track: Any, channel: Channel) -> float:
 
 
 @routine
-def unevenness(track: Any, channel: Channel) -> float:
+def unevenness(track: Track, channel: Channel) -> float:
     """Return how much larger the errors are where the slope rests on them than on average, if that is no chance."""
     levered = errors = count = 0.0
     for i in range(len(channel.errors)):
@@ -115,14 +113,14 @@ def unevenness(track: Any, channel: Channel) -> float:
 
 
 @routine
-def mark_half_way(track: Any, channel: Channel) -> None:
+def mark_half_way(track: Track, channel: Channel) -> None:
     copy(channel.sums, channel.early_sums)
     copy(channel.weights, channel.early_weights)
     track.early_weight = 1
 
 
 @routine
-def motion(track: Any, noise: float, basis: np.ndarray, channel: Channel, symbol: Symbol) -> float:
+def motion(track: Track, noise: float, basis: np.ndarray, channel: Channel, symbol: Symbol) -> float:
     """Return the variance that a moving channel adds to the slope's rate.
 
     Moving paths change the channel's mean delay, which looks like an SFO. They also change its shape, by about as much,

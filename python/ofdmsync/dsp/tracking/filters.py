@@ -1,23 +1,39 @@
 """The tracker's two small filters: a value with its rate, and a straight line through phases."""
 
-from typing import Any
-
 import numpy as np
 
 from ..kernels.jit import routine
+from ..kernels.structs import Struct
 
-RATE_FILTER = np.dtype([(name, "f8") for name in ("value", "rate", "value_var", "cross", "rate_var")])
-LINE = np.dtype([(name, "f8") for name in ("w", "t", "tt", "p", "pt", "pp", "members", "prior")])
-"""Weighted sums of 1, time t and phase p, the number of points, and the weight of the slope's prior."""
+
+class RateFilter(Struct):
+    value: float
+    rate: float
+    value_var: float
+    cross: float
+    rate_var: float
+
+
+class Line(Struct):
+    """Weighted sums of 1, time t and phase p, the number of points, and the weight of the slope's prior."""
+
+    w: float
+    t: float
+    tt: float
+    p: float
+    pt: float
+    pp: float
+    members: float
+    prior: float
 
 
 @routine
-def begin(state: Any, rate: float, value_var: float, rate_var: float) -> None:
+def begin(state: RateFilter, rate: float, value_var: float, rate_var: float) -> None:
     state.value, state.rate, state.value_var, state.cross, state.rate_var = 0.0, rate, value_var, 0.0, rate_var
 
 
 @routine
-def advance(state: Any, elapsed: float, forgetting: float, walk: float) -> None:
+def advance(state: RateFilter, elapsed: float, forgetting: float, walk: float) -> None:
     state.value += state.rate * elapsed
     state.value_var = (state.value_var + elapsed * (2 * state.cross + elapsed * state.rate_var)) / forgetting + walk
     state.cross = (state.cross + elapsed * state.rate_var) / forgetting
@@ -25,7 +41,7 @@ def advance(state: Any, elapsed: float, forgetting: float, walk: float) -> None:
 
 
 @routine
-def correct(state: Any, error: float, variance: float) -> float:
+def correct(state: RateFilter, error: float, variance: float) -> float:
     """Take in a measurement that is `error` above the value. Return the squared error over its expectation."""
     total = state.value_var + variance
     state.value += state.value_var / total * error
@@ -36,7 +52,7 @@ def correct(state: Any, error: float, variance: float) -> float:
 
 
 @routine
-def extend(line: Any, forgetting: float, time: float, phase: float, weight: float) -> None:
+def extend(line: Line, forgetting: float, time: float, phase: float, weight: float) -> None:
     line.w, line.t = forgetting * line.w + weight, forgetting * line.t + weight * time
     line.p, line.tt = forgetting * line.p + weight * phase, forgetting * line.tt + weight * time * time
     line.pt, line.pp = forgetting * line.pt + weight * phase * time, forgetting * line.pp + weight * phase * phase
@@ -44,7 +60,7 @@ def extend(line: Any, forgetting: float, time: float, phase: float, weight: floa
 
 
 @routine
-def line_slope(line: Any, noise_scale: float) -> tuple[float, float]:
+def line_slope(line: Line, noise_scale: float) -> tuple[float, float]:
     """Return the line's slope and its variance, phase noise included."""
     curvature = line.tt - line.t * line.t / line.w + line.prior
     slope = (line.pt - line.p * line.t / line.w) / curvature

@@ -74,7 +74,7 @@ def _basis(waveform: Waveform, grid: Grid) -> np.ndarray:
 
 @lru_cache(maxsize=16)
 def layout(waveform: Waveform) -> Layout:
-    size, known, grids = waveform.fft_len, template(waveform), waveform.framing.grids(waveform)
+    size, known, grids = waveform.fft_len, template(waveform), waveform.framing.grids(waveform.outline)
     period, bases = math.lcm(*(len(grid.pilots) for grid in grids)), [_basis(waveform, grid) for grid in grids]
     lowest = min(each.min() for each in (known.carriers, *(grid.carriers for grid in grids)))
 

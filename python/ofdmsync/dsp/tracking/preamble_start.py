@@ -1,6 +1,6 @@
 """What the tracker learns from training symbols: where its windows go, the DC offset, the noise and a first channel."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,8 +11,9 @@ from ..estimators.window_repair import level
 from ..kernels.fft import fft
 from ..kernels.jit import routine
 from ..kernels.vectors import copy, energy_of, fill, is_finite, phasor
+from ..signals.standard import Format
 from .layout import Cells, Layout
-from .state import Symbol
+from .state import Head, Start, Symbol
 from .symbol_steps import Prediction, load, transform, turn
 
 _LEAST_NOISE = 1e-11  # what single precision leaves, at the level that `scale` sets
@@ -35,14 +36,14 @@ def make_preamble(layout: Layout) -> Preamble:
 
 
 @routine
-def _transform(windows: np.ndarray, head: Any, offset: int, layout: Layout, out: np.ndarray) -> None:
+def _transform(windows: np.ndarray, head: Head, offset: int, layout: Layout, out: np.ndarray) -> None:
     per_sample = 2 * np.pi / layout.size
     ahead = Prediction(head.window + offset, head.removed, per_sample * head.removed * offset, -per_sample * head.delay)
     transform(windows, ahead, 1.0, layout, out)
 
 
 @routine
-def _spectrum(x: np.ndarray, head: Any, offset: int, layout: Layout, symbol: Symbol) -> None:
+def _spectrum(x: np.ndarray, head: Head, offset: int, layout: Layout, symbol: Symbol) -> None:
     """Transform the window `offset` samples after the first one into `symbol.seen`."""
     load(x, head.window + offset, layout.size, head.dc, head.scale, symbol.windows[0])
     _transform(symbol.windows, head, offset, layout, symbol.seen)
@@ -50,7 +51,7 @@ def _spectrum(x: np.ndarray, head: Any, offset: int, layout: Layout, symbol: Sym
 
 @routine
 def _place_window(
-    x: np.ndarray, head: Any, offset: int, prefix: int, training: np.ndarray, layout: Layout, symbol: Symbol
+    x: np.ndarray, head: Head, offset: int, prefix: int, training: np.ndarray, layout: Layout, symbol: Symbol
 ) -> None:
     """Move the windows so that the channel lies in the middle of a prefix, by the training symbol at `offset`."""
     head.delay = 0
@@ -65,7 +66,7 @@ def _place_window(
 
 
 @routine
-def _both_spectra(x: np.ndarray, head: Any, cells: Cells, layout: Layout, preamble: Preamble, symbol: Symbol) -> None:
+def _both_spectra(x: np.ndarray, head: Head, cells: Cells, layout: Layout, preamble: Preamble, symbol: Symbol) -> None:
     """Transform both training symbols, without a change of gain between them, and without DC if there is any."""
     size, a, b = layout.size, symbol.windows[0], symbol.sent
     spectra, spoilt, marks, mark, _ = preamble
@@ -99,10 +100,10 @@ def _fit(spectra: np.ndarray, layout: Layout, rows: np.ndarray) -> kim.Fit:
 @routine
 def acquire(
     x: np.ndarray,
-    frame: Any,
+    frame: Start,
     cells: Cells,
     layout: Layout,
-    head: Any,
+    head: Head,
     sums: np.ndarray,
     preamble: Preamble,
     symbol: Symbol,
@@ -134,7 +135,7 @@ def acquire(
 
 @routine
 def retrain(
-    x: np.ndarray, form: Any, cells: Cells, layout: Layout, head: Any, sums: np.ndarray, symbol: Symbol
+    x: np.ndarray, form: Format, cells: Cells, layout: Layout, head: Head, sums: np.ndarray, symbol: Symbol
 ) -> None:
     """Take the channel from the payload's own training symbol. It may have been sent from other antennas."""
     head.window, head.origin = head.start - layout.cp_len // 2, form.training

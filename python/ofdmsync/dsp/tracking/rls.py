@@ -11,18 +11,31 @@ with c the centre of the channel's power, the information matrix falls into thre
 So the joint update costs O(K) a symbol. Noise variances are in units of the preamble's, and rescaled at the end.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..kernels.jit import inlined, routine
 from ..kernels.vectors import copy, energy_of, fill, is_finite, power, warm
 from ..signals.constellations import constellation
-from ..signals.standard import OPEN_ENDED
+from ..signals.standard import OPEN_ENDED, Format
 from . import channel_fit, filters
 from . import symbol_steps as steps
 from .layout import Cells, Layout
-from .state import ENDS_EARLY, LOST, NEEDS_SAMPLES, TOO_WEAK, TRACKED, WRONG_POINTS, WRONG_SIGNS, Channel, Symbol
+from .state import (
+    ENDS_EARLY,
+    LOST,
+    NEEDS_SAMPLES,
+    TOO_WEAK,
+    TRACKED,
+    WRONG_POINTS,
+    WRONG_SIGNS,
+    Channel,
+    Outcome,
+    Symbol,
+    Tally,
+    Track,
+)
 
 _MOST_IN_A_ROW = 3  # symbols out of lock
 _WORST_EVM_DB = 0.0  # errors as strong as the points
@@ -32,7 +45,7 @@ class Job(NamedTuple):
     """One frame, and where its results go."""
 
     x: np.ndarray
-    form: Any  # a FORMAT
+    form: Format
     most: int  # payload symbols
     forgetting: float
     equalised: np.ndarray  # flat, a symbol after another
@@ -40,7 +53,7 @@ class Job(NamedTuple):
 
 
 @routine
-def begin(track: Any, sums: np.ndarray, half_distance: float, cells: Cells, channel: Channel, symbol: Symbol) -> None:
+def begin(track: Track, sums: np.ndarray, half_distance: float, cells: Cells, channel: Channel, symbol: Symbol) -> None:
     """Start the channel and the filters from `track.head`, for decisions at this distance."""
     head, per_sample, trained = track.head, 2 * np.pi / cells.size, 0.0
     copy(sums, channel.sums)
@@ -59,14 +72,14 @@ def begin(track: Any, sums: np.ndarray, half_distance: float, cells: Cells, chan
 
 
 @routine
-def _offsets(track: Any, size: int) -> tuple[float, float]:
+def _offsets(track: Track, size: int) -> tuple[float, float]:
     per_sample = 2 * np.pi / size
     sfo, rate = track.slope.rate / per_sample, track.first_rate + filters.line_slope(track.line, 1.0)[0]
     return (track.head.removed + rate / per_sample - track.centre * sfo) / (1 + sfo), sfo
 
 
 @routine
-def _note_failure(track: Any, verdict: steps.Verdict, data: np.ndarray, channel: Channel, symbol: Symbol) -> bool:
+def _note_failure(track: Track, verdict: steps.Verdict, data: np.ndarray, channel: Channel, symbol: Symbol) -> bool:
     """Count a symbol that is out of lock under its cause, if it shows one. Tell whether its errors mean anything."""
     tally, heard, due, unsigned, pilots = track.tally, 0.0, 0.0, 0.0, 0.0
     for i in range(len(symbol.seen)):
@@ -87,7 +100,7 @@ def _note_failure(track: Any, verdict: steps.Verdict, data: np.ndarray, channel:
 
 
 @inlined
-def _track_symbol(track: Any, m: int, job: Job, cells: Cells, sign: float, channel: Channel, symbol: Symbol) -> None:
+def _track_symbol(track: Track, m: int, job: Job, cells: Cells, sign: float, channel: Channel, symbol: Symbol) -> None:
     """Decide a demodulated symbol and, if it is in lock, update. Leave it equalised in `symbol.aligned`."""
     form, row = job.form, m % len(cells.pilots)
     pilots, data, is_header = cells.pilots[row], cells.data[row], m < form.headers
@@ -134,7 +147,7 @@ def _too_many(bad: float, symbols: int) -> bool:
 
 
 @routine
-def _cause(tally: Any) -> int:
+def _cause(tally: Tally) -> int:
     for count, status in ((tally.flipped, WRONG_SIGNS), (tally.faint, ENDS_EARLY), (tally.foreign, WRONG_POINTS)):
         if count > 0.6 * tally.bad and count > 1:
             return status
@@ -142,7 +155,7 @@ def _cause(tally: Any) -> int:
 
 
 @routine
-def follow(track: Any, job: Job, cells: Cells, layout: Layout, channel: Channel, symbol: Symbol) -> tuple[int, int]:
+def follow(track: Track, job: Job, cells: Cells, layout: Layout, channel: Channel, symbol: Symbol) -> tuple[int, int]:
     """Track a frame that has begun. Return a status, and its payload symbols or the length that `x` must have."""
     form, size, tally, width = job.form, layout.size, track.tally, len(cells.columns)
     total, length, is_open = form.headers + job.most, size + form.prefix, form.symbols == OPEN_ENDED
@@ -181,7 +194,7 @@ def follow(track: Any, job: Job, cells: Cells, layout: Layout, channel: Channel,
 
 
 @routine
-def _status(tally: Any, form: Any, total: int) -> tuple[int, int]:
+def _status(tally: Tally, form: Format, total: int) -> tuple[int, int]:
     if form.symbols == OPEN_ENDED:
         symbols = total - form.headers - int(tally.run)
         is_lost = symbols < 1 or _too_many(tally.bad - tally.run, symbols) or _cause(tally) == WRONG_SIGNS
@@ -192,8 +205,8 @@ def _status(tally: Any, form: Any, total: int) -> tuple[int, int]:
 
 
 @routine
-def report(track: Any, cells: Cells, channel: Channel, symbol: Symbol, out: Any) -> bool:
-    """Write the estimates to the OUTCOME `out`. Tell whether the frame as a whole bears them out."""
+def report(track: Track, cells: Cells, channel: Channel, symbol: Symbol, out: Outcome) -> bool:
+    """Write the estimates to the Outcome `out`. Tell whether the frame as a whole bears them out."""
     size, kept, carriers = cells.size, track.tally.kept, len(cells.columns)
     per_sample, used = 2 * np.pi / size, 0.0
     for weight in channel.used:

@@ -6,75 +6,95 @@ import numpy as np
 
 from ..kernels.jit import routine
 from ..kernels.lanes import padded
-from .filters import LINE, RATE_FILTER
+from ..kernels.structs import Struct
+from .filters import Line, RateFilter
 
 TRACKED, NEEDS_SAMPLES, TOO_WEAK, UNTRACKED_KIND, LOST, WRONG_SIGNS, WRONG_POINTS, ENDS_EARLY = range(8)
 
-START = np.dtype(
-    [
-        ("start", "i8"),
-        ("cfo", "f8"),
-        ("sfo", "f8"),
-        ("cfo_std", "f8"),  # NaN: take the deviations from the preamble
-        ("sfo_std", "f8"),
-    ]
-)
 
-HEAD = np.dtype(
-    [
-        ("usable", "i8"),
-        ("start", "i8"),
-        ("window", "i8"),  # the first training symbol's FFT window; all others count from it
-        ("origin", "f8"),  # samples from there to the time at which the channel was measured
-        ("delay", "f8"),  # of the channel's middle in the windows; it is taken out, which makes the basis real
-        ("dc", "c16"),
-        ("scale", "f8"),  # brings the samples to a level that suits single precision
-        ("removed", "f8"),  # the CFO that the phases count from
-        ("sfo", "f8"),
-        ("noise", "f8"),  # on one carrier
-        ("phase_rate_var", "f8"),
-        ("slope_rate_var", "f8"),
-    ]
-)
-"""What the preamble gave."""
+class Start(Struct):
+    """A frame's place and first estimates."""
 
-TALLY = np.dtype([(name, "f8") for name in ("kept", "bad", "run", "flipped", "foreign", "faint", "surveyed")])
-"""Counts of symbols: in lock, out of it, out of it in a row, by the cause, and those that `Channel.errors` holds."""
+    frame: int
+    start: int
+    cfo: float
+    sfo: float
+    cfo_std: float  # NaN: take the deviations from the preamble
+    sfo_std: float
 
-TRACK = np.dtype(
-    [
-        ("head", HEAD),
-        ("phase", RATE_FILTER),  # common to all carriers; its rate gives ε
-        ("slope", RATE_FILTER),  # of the phase over the carriers; its rate gives η
-        ("line", LINE),  # through the phases, for the CFO that is reported
-        ("tally", TALLY),
-        ("first_rate", "f8"),  # of the phase
-        ("time", "f8"),  # samples since the head's origin
-        ("gain", "f8"),  # of the receiver, against that during the preamble
-        ("noise", "f8"),
-        ("recent_error", "f8"),
-        ("centre", "f8"),  # of the used carriers' power
-        ("total", "f8"),  # their power
-        ("spread", "f8"),  # their power times the squared distance from the centre
-        ("trust", "f8"),  # the share of a phase error that decisions let through
-        ("usual_errors", "f8"),  # sums over the symbols in lock, without and with those that were far noisier
-        ("all_errors", "f8"),
-        ("confusion", "f8"),  # of the decisions
-        ("surprise", "f8"),  # of the slope's filter
-        ("agreement", "f8"),  # of the pilots
-        ("evm", "f8"),
-        ("evm_count", "f8"),
-        ("early_weight", "f8"),  # what forgetting has left of the first half's sums
-    ]
-)
 
-OUTCOME = np.dtype(
-    [
-        ("status", "i8"),
-        ("symbols", "i8"),  # or with NEEDS_SAMPLES, how many samples
-        *((name, "f8") for name in ("cfo", "sfo", "cfo_std", "sfo_std", "snr_db", "evm_db")),
-    ]
-)
+class Head(Struct):
+    """What the preamble gave."""
+
+    usable: int
+    start: int
+    window: int  # the first training symbol's FFT window; all others count from it
+    origin: float  # samples from there to the time at which the channel was measured
+    delay: float  # of the channel's middle in the windows; it is taken out, which makes the basis real
+    dc: complex
+    scale: float  # brings the samples to a level that suits single precision
+    removed: float  # the CFO that the phases count from
+    sfo: float
+    noise: float  # on one carrier
+    phase_rate_var: float
+    slope_rate_var: float
+
+
+class Tally(Struct):
+    """Counts of symbols: in lock, out of it, out in a row, by the cause, and those that `Channel.errors` holds."""
+
+    kept: float
+    bad: float
+    run: float
+    flipped: float
+    foreign: float
+    faint: float
+    surveyed: float
+
+
+class Track(Struct):
+    head: Head
+    phase: RateFilter  # common to all carriers; its rate gives ε
+    slope: RateFilter  # of the phase over the carriers; its rate gives η
+    line: Line  # through the phases, for the CFO that is reported
+    tally: Tally
+    first_rate: float  # of the phase
+    time: float  # samples since the head's origin
+    gain: float  # of the receiver, against that during the preamble
+    noise: float
+    recent_error: float
+    centre: float  # of the used carriers' power
+    total: float  # their power
+    spread: float  # their power times the squared distance from the centre
+    trust: float  # the share of a phase error that decisions let through
+    usual_errors: float  # sums over the symbols in lock, without and with those that were far noisier
+    all_errors: float
+    confusion: float  # of the decisions
+    surprise: float  # of the slope's filter
+    agreement: float  # of the pilots
+    evm: float
+    evm_count: float
+    early_weight: float  # what forgetting has left of the first half's sums
+
+
+TRACK = Track.dtype  # for kernels, which cannot look into a class
+
+
+class Outcome(Struct):
+    frame: int
+    start: int
+    kind: int  # these two as in its Format
+    points: int
+    width: int  # data carriers in a symbol
+    address: int  # of its sender, or 0
+    status: int
+    symbols: int  # or with NEEDS_SAMPLES, how many samples
+    cfo: float
+    sfo: float
+    cfo_std: float
+    sfo_std: float
+    snr_db: float
+    evm_db: float
 
 
 class Channel(NamedTuple):

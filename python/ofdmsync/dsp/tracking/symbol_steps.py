@@ -1,6 +1,6 @@
 """The tracker's steps on one symbol: predict, demodulate, decide, judge and update."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from ..kernels.vectors import angle_of, power, quick_phasor, scaled, single, sin
 from ..signals.constellations import Constellation, nearest
 from . import filters
 from .layout import Layout
-from .state import Channel, Symbol
+from .state import Channel, Symbol, Track
 
 _PHASE_WALK = 1e-3  # rad² a symbol (1.8° RMS) that the phase filter is ready to follow without the pilots' help
 _LARGEST_STEP = 12.0  # in the receiver's gain, as a ratio of amplitudes
@@ -45,7 +45,7 @@ class Verdict(NamedTuple):
 
 
 @routine
-def predict(track: Any, nominal: int, size: int, forgetting: float) -> Prediction:
+def predict(track: Track, nominal: int, size: int, forgetting: float) -> Prediction:
     """Move the filters on to the symbol that was sent `nominal` samples after the first. The window follows it."""
     per_sample, phase, slope, head = 2 * np.pi / size, track.phase, track.slope, track.head
     filters.advance(phase, nominal - head.origin - track.time, forgetting, _PHASE_WALK)
@@ -94,7 +94,7 @@ def transform(windows: np.ndarray, ahead: Prediction, gain: float, layout: Layou
 
 
 @inlined
-def demodulate(x: np.ndarray, ahead: Prediction, track: Any, layout: Layout, symbol: Symbol) -> None:
+def demodulate(x: np.ndarray, ahead: Prediction, track: Track, layout: Layout, symbol: Symbol) -> None:
     """Fill `symbol.seen` with the carriers, less all that was predicted."""
     load(x, ahead.first, layout.size, track.head.dc, track.head.scale, symbol.windows[0])
     transform(symbol.windows, ahead, track.gain, layout, symbol.seen)
@@ -102,7 +102,7 @@ def demodulate(x: np.ndarray, ahead: Prediction, track: Any, layout: Layout, sym
 
 @inlined
 def follow_pilots(
-    track: Any, places: np.ndarray, pilots: np.ndarray, sign: float, channel: Channel, seen: np.ndarray, steps: bool
+    track: Track, places: np.ndarray, pilots: np.ndarray, sign: float, channel: Channel, seen: np.ndarray, steps: bool
 ) -> tuple[float, float, float]:
     """Take a jump of phase, and with `steps` of gain, out of `seen` before it can spoil the decisions.
 
@@ -185,7 +185,7 @@ def judge(data: np.ndarray, half_distance: float, noise: float, channel: Channel
 
 @inlined
 def update(
-    track: Any, jump: float, fit: Misfit, verdict: Verdict, forgetting: float, channel: Channel, symbol: Symbol
+    track: Track, jump: float, fit: Misfit, verdict: Verdict, forgetting: float, channel: Channel, symbol: Symbol
 ) -> None:
     """Take a symbol that is in lock into the filters and the channel's sums. A far noisier one counts less."""
     error = verdict.error / (1 + 0.5 / (track.tally.kept + 2))  # less the share that is the channel estimate's own

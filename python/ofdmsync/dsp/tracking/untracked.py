@@ -1,17 +1,15 @@
 """A payload as the preamble's CFO and the training symbols' channel alone leave it, to show what tracking gains."""
 
-from typing import Any
-
 import numpy as np
 
 from ..signals.waveform import Waveform
 
 
 def untracked_symbols(
-    samples: np.ndarray, start: int, cfo: float, waveform: Waveform, form: Any, count: int
+    samples: np.ndarray, start: int, cfo: float, waveform: Waveform, form: np.void, count: int
 ) -> np.ndarray:
-    """Return `count` rows of data carriers for the frame at `samples[start]`, whose FORMAT is `form`."""
-    size, grid = waveform.fft_len, waveform.framing.grids(waveform)[form["grid"]]
+    """Return `count` rows of data carriers for the frame at `samples[start]`, in the Format `form`."""
+    size, grid = waveform.fft_len, waveform.framing.grids(waveform.outline)[form["grid"]]
     payload = form["first"] + (form["headers"] + np.arange(count)) * (size + form["prefix"])
     places = np.array([0, form["training"] or waveform.lag, *payload])
     times = places[:, None] + np.arange(size) - form["prefix"] // 2

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ...dsp.names import PRESETS
+from ...dsp.choices import PRESETS
 from ...dsp.signals.waveform import Waveform
 from ..errors import InputError
 from ..waveform_file import from_document, to_document

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pmt
 
-from ..dsp.receiver.records import Record
+from ...dsp.receiver.records import Record
 
 # An entry is a dict's link, a pair, the key as a symbol, the mark of a type, and the value.
 _ENTRY, _END = b"\x09\x07\x02", b"\x06"

@@ -4,9 +4,9 @@ import math
 
 import pmt
 
-from ..dsp.clock.timebase import Timebase
+from ...dsp.clock.timebase import Timebase
 from .base import Tag
-from .messages import RX_FREQ, RX_RATE, RX_TIME, tag_number
+from .tags import RX_FREQ, RX_RATE, RX_TIME, tag_number
 
 RADIO_TAGS = RX_TIME, RX_RATE, RX_FREQ
 

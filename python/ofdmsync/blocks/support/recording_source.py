@@ -3,9 +3,9 @@
 import numpy as np
 import pmt
 
-from ..io.recordings.recording import Recording
+from ...io.recordings.recording import Recording
 from .base import StreamBlock
-from .messages import RX_FREQ, RX_TIME
+from .tags import RX_FREQ, RX_TIME
 
 
 class recording_source(StreamBlock):

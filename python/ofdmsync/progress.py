@@ -1,5 +1,6 @@
 """A progress bar on standard error."""
 
+import shutil
 import sys
 from collections.abc import Callable, Iterator, Sized
 from contextlib import contextmanager
@@ -36,3 +37,25 @@ def reading_progress(total: int | None, shown: bool = True) -> Iterator[Callable
             advance_to(done)
 
         yield take
+
+
+@contextmanager
+def task_bar(title: str) -> Iterator[Callable[[float, str], None]]:
+    """Say what is being done, and yield a function that takes the share that is done and a word on the present step."""
+    print(title, file=sys.stderr, flush=True)
+    with status_line() as show:
+        yield lambda share, step: show(f"{share:4.0%} |{'#' * round(share * 24):<24}| {step}")
+
+
+@contextmanager
+def status_line() -> Iterator[Callable[[str], None]]:
+    """Yield a function that rewrites one line of a terminal. The line is gone afterwards."""
+
+    def show(text: str) -> None:
+        if sys.stderr.isatty():
+            print(f"\r{text[: shutil.get_terminal_size().columns - 1]}\033[K", end="", file=sys.stderr, flush=True)
+
+    try:
+        yield show
+    finally:
+        show("")

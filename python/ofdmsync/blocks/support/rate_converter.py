@@ -3,10 +3,10 @@
 import numpy as np
 import pmt
 
-from ..dsp.channel.corrector import Corrector
+from ...dsp.channel.corrector import Corrector
 from .base import Tag
-from .messages import RX_FREQ, RX_RATE, tag_number
 from .resampling import ResamplingBlock
+from .tags import RX_FREQ, RX_RATE, tag_number
 
 
 class rate_converter(ResamplingBlock):

@@ -1,4 +1,4 @@
-"""A watcher looks for one family of signals, at its own sample rate, and follows what it finds."""
+"""An acquisition looks for one family of signals, at its own sample rate, and follows what it finds."""
 
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -28,7 +28,7 @@ class Tuned(NamedTuple):
     near: float | None
 
 
-class Watcher:
+class Acquisition:
     """Between searches it only keeps the latest samples. From the first find on, a baseband runs."""
 
     stretch = 0  # samples of the baseband that a search looks at
@@ -123,7 +123,7 @@ def _closer(guess: Guess, cfo: float, sfo: float) -> Guess:
     )
 
 
-class LteWatcher(Watcher):
+class LteAcquisition(Acquisition):
     """The search for a usual crystal is quick. That for any crystal is made only when it has failed twice."""
 
     stretch = lte_search.STRETCH
@@ -180,7 +180,7 @@ class LteWatcher(Watcher):
             self._adopt(baseband, cell.number, station, partial(lte_cell.CellFollower, cell=cell))
 
 
-class DabWatcher(Watcher):
+class DabAcquisition(Acquisition):
     stretch = dab_ensemble.STRETCH
 
     def __init__(self, samp_rate: float, tuned: Tuned) -> None:
@@ -215,7 +215,7 @@ class DabWatcher(Watcher):
         self._search(baseband)
 
 
-class PrefixWatcher(Watcher):
+class PrefixAcquisition(Acquisition):
     """A slice of 2 to 4 MHz is enough, so faster samples are thinned, as far as the shortest prefix allows."""
 
     def __init__(self, samp_rate: float, modes: Sequence[Mode]) -> None:

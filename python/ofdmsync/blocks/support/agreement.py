@@ -10,7 +10,7 @@ from typing import Any
 
 import pmt
 
-from ..dsp.signals.waveform import Waveform
+from ...dsp.signals.waveform import Waveform
 
 log = logging.getLogger("ofdmsync")
 

@@ -5,7 +5,6 @@ import inspect
 import logging
 import threading
 from collections import deque
-from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -13,10 +12,10 @@ import numpy as np
 import pmt
 from gnuradio import gr
 
-from ..dsp.receiver.records import Record
+from ...dsp.receiver.records import Record
 from .agreement import MESSAGE_KEY, Agreement
-from .dicts import from_message, to_messages
-from .messages import FRAME_START, STREAM_END, TX_FRAME, symbol
+from .pmt_codec import from_message, to_messages
+from .tags import FRAME_START, STREAM_END, TX_FRAME, symbol
 
 log = logging.getLogger("ofdmsync")
 
@@ -55,7 +54,6 @@ class Block(gr.basic_block):
         gr.basic_block.__init__(self, type(self).__name__, in_sig, out_sig)
         self.error: Exception | None = None
         self._lock = threading.RLock()
-        self._listeners: list[Callable[[Record], None]] = []
         self._complaints = 0
         self._quiet = False
         self._signature: Record = {}
@@ -91,20 +89,16 @@ class Block(gr.basic_block):
         if not self._quiet:
             log.error("%s stopped", type(self).__name__, exc_info=error)
 
-    def _listen(self, listener: Callable[[Record], None]) -> None:
-        """Have each published record handed over in this block's thread. Unlike a port, that holds the block up."""
-        self._listeners.append(listener)
+    def _is_heard(self, port: str) -> bool:
+        """Tell whether a port is connected. If it is not, its records need not be made."""
+        return not pmt.is_null(self.gateway.message_subscribers(symbol(port)))
 
     def _publish(self, port: str, *records: Record) -> None:
         """Send records in one burst, so that the receiver's thread is woken once."""
-        name, gateway = symbol(port), self.gateway
-        if records and not pmt.is_null(gateway.message_subscribers(name)):
-            signed = (record if "reason" in record else record | self._signature for record in records)
-            for message in to_messages(signed):
-                gateway.message_port_pub(name, message)
-        for listener in self._listeners:
-            for record in records:
-                listener(record)
+        if self._is_heard(port):
+            name, send = symbol(port), self.gateway.message_port_pub
+            for message in to_messages(each if "reason" in each else each | self._signature for each in records):
+                send(name, message)
 
     def _accept_estimates(self) -> None:
         """Open the `estimates` input, whose messages go to `_on_estimate`."""

@@ -3,7 +3,7 @@
 import numpy as np
 import pmt
 import pytest
-from gnuradio.ofdmsync.blocks.dicts import from_message, to_messages
+from gnuradio.ofdmsync.blocks.support.pmt_codec import from_message, to_messages
 from hypothesis import example, given
 from hypothesis import strategies as st
 

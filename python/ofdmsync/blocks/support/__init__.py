@@ -1,0 +1,1 @@
+"""What the public blocks are built from: base classes, tags and messages, and the commands' own small blocks."""

@@ -1,0 +1,103 @@
+"""The receive chain as one block. `offset_meter` is its public face, and the commands use it as it is."""
+
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from ... import preparation
+from ...dsp.receiver.chain import Chain
+from ...dsp.receiver.frame_records import Frames, frame_table, reasons, records
+from ...dsp.receiver.records import Record
+from ...dsp.receiver.settings import Settings
+from .agreement import MESSAGE_KEY, Agreement, preamble_of, sign
+from .base import RECEIVER_CHUNK, StreamBlock, Tag, collect_once
+from .radio_tags import note_radio_tags
+from .tags import symbol
+
+
+class Meter(StreamBlock):
+    """Takes samples at the waveform's centre and rate. `on_frames` is called in the block's thread, under its lock."""
+
+    _intake = RECEIVER_CHUNK
+
+    def __init__(
+        self,
+        settings: Settings,
+        on_frames: Callable[[Frames], None] | None = None,
+        interval: float = 0.1,
+        symbols: bool = False,
+    ) -> None:
+        super().__init__(outputs=int(symbols))
+        self._settings, self._on_frames, self._interval, self._has_output = settings, on_frames, interval, symbols
+        self._chain, self._due, self._is_flushed = Chain(settings, self._take), -np.inf, True
+        self._heard: dict[int, tuple[int, float]] = {}  # each transmitter's latest start and SNR, until published
+        self._signature = {MESSAGE_KEY: sign(self, settings.waveform)}
+        self._agreement = Agreement(self, settings.waveform, preamble_of)
+        for port in ("readings", "frames"):
+            self.message_port_register_out(symbol(port))
+        self.set_relative_rate(1, self._intake)
+        preparation.prepare(preparation.RECEIVER)
+        self._chain.prepare()
+        collect_once(Meter)
+
+    def readings(self) -> list[Record]:
+        """Return the latest reading of each transmitter, the one with most frames first."""
+        with self._lock:
+            return self._chain.ledger.readings.all()
+
+    def start(self) -> bool:
+        """The rate has sized the buffer before us by now. A sink that kept it would wait for that buffer to fill."""
+        if not self._has_output:
+            self.set_relative_rate(1, 1)
+        return True
+
+    def stop(self) -> bool:
+        self.set_relative_rate(1, self._intake)
+        try:
+            with self._lock:
+                self._flush()
+        except Exception as error:
+            self._fail(error)
+        return True
+
+    def _reset(self) -> None:
+        self._chain.reset(self._read)
+        self._due = -np.inf
+
+    def _process(self, samples: np.ndarray, tags: list[Tag]) -> None:
+        note_radio_tags(tags, self._chain.timebase)
+        self._is_flushed, rate = False, self._chain.timebase.samp_rate
+        self._chain.receive(samples)
+        now = (self._read + len(samples)) / rate if rate else time.monotonic()
+        if self._heard and not 0 < self._due - now <= 2 * self._interval:
+            self._due = now + self._interval
+            self._report()
+
+    def _flush(self) -> None:
+        if not (self._is_flushed or self.error):
+            self._is_flushed = True
+            self._chain.finish(is_converted=True)
+            self._report()
+
+    def _take(self, frames: Frames) -> None:
+        starts, snrs = frames.preambles["start"].tolist(), frames.preambles["snr_db"].tolist()
+        self._heard.update(zip(frames.transmitters.tolist(), zip(starts, snrs)))
+        if self._has_output and frames.payloads:
+            self._emit(frames.payloads.symbols)
+        if self._is_heard("frames"):
+            self._publish("frames", *records(frame_table(frames, self._settings)))
+        if self._on_frames:
+            self._on_frames(frames)
+
+    def _report(self) -> None:
+        """Publish the reading of each transmitter that was heard since the last time."""
+        heard, self._heard, latest = self._heard, {}, self._chain.ledger.latest
+        if not (latest and self._is_heard("readings")):
+            return
+        remark: Record = {}
+        if latest.payloads and not latest.payloads.is_tracked.any():
+            remark["reason"] = reasons(latest.payloads.outcomes[-1:], self._settings.waveform)[0]
+        for reading in reversed(self.readings()):
+            if last := heard.get(reading["transmitter"]):
+                self._publish("readings", dict(zip(("start", "snr_db"), last)) | reading | remark)
