@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pmt
+import pytest
 from gnuradio import blocks, gr, ofdmsync
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -104,6 +105,10 @@ def find(samples, waveform=QPSK64, **options):
 def track(samples, waveform, **options):
     chain = ofdmsync.joint_ml_sync(waveform), ofdmsync.offset_tracker(waveform, **options)
     return through(source(samples, end=True), *chain)
+
+
+def close_to(record, share):
+    return {key: pytest.approx(value, rel=share) if type(value) is float else value for key, value in record.items()}
 
 
 def column(records, key):

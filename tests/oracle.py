@@ -95,10 +95,13 @@ def sinc_resample(samples, sfo, half=64):
     """Return the samples at times n(1 + sfo), through a long Blackman-windowed sinc."""
     times = np.arange(int((len(samples) - 1) / (1 + sfo))) * (1 + sfo)
     whole, padded, out = times.astype(int), np.pad(samples, half + 1), np.zeros(len(times), complex)
+    part = times - whole + 1e-12
+    sine, turn = np.sin(np.pi * part) / np.pi, np.exp(1j * np.pi * part / half)
     for j in range(1 - half, half + 1):
-        distance = times - whole - j
-        window = 0.42 + 0.5 * np.cos(np.pi * distance / half) + 0.08 * np.cos(2 * np.pi * distance / half)
-        out += padded[whole + j + half + 1] * np.sinc(distance) * window
+        cosine = (turn * np.exp(-1j * np.pi * j / half)).real  # of π·distance/half
+        out += padded[whole + (j + half + 1)] * (
+            (-1) ** j * sine / (part - j) * (0.34 + cosine * (0.5 + 0.16 * cosine))
+        )
     return out
 
 

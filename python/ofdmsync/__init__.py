@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from .io.waveform_file import load_waveform as load_waveform
     from .measure.analysis import analyze as analyze
     from .measure.calibration import calibrate as calibrate
+    from .measure.identification import identify as identify
 
 # Names load on first use, so that `--help` needs neither NumPy nor Numba.
 _MODULES = {
@@ -37,6 +38,7 @@ _MODULES = {
     "load_waveform": "io.waveform_file",
     "analyze": "measure.analysis",
     "calibrate": "measure.calibration",
+    "identify": "measure.identification",
     "estimate": "dsp.estimators.batch",
     "crb_paper": "dsp.estimators.bounds",
     "crb_unknown_channel": "dsp.estimators.bounds",

@@ -5,7 +5,7 @@ import os
 import numpy as np
 import pytest
 from gnuradio import blocks, gr, ofdmsync
-from harness import SDR, Inbox, column, run, source, tag, until, wait
+from harness import SDR, Inbox, close_to, column, run, source, tag, until, wait
 
 
 def measure(samples, *arguments, tags=(), **options):
@@ -21,10 +21,10 @@ def test_it_reads_a_real_recording_as_analyze_and_the_three_blocks_do(captures):
     samples = captures.samples("cable-11a-6mbps.cs16")
     expected = ofdmsync.analyze(samples, "wifi", 20e6)
     readings, _, frames = measure(samples, "wifi", 20e6)
-    assert readings == [pytest.approx(each, rel=1e-6) for each in expected.readings]
+    assert readings == [close_to(each, 1e-6) for each in expected.readings]
     assert len(frames) >= len(expected.frames) - 1 > 10  # the last may come after its receiver has ended
     for frame, theirs in zip(frames, expected.frames):
-        assert {key: frame[key] for key in theirs} == pytest.approx(theirs, rel=1e-6)
+        assert {key: frame[key] for key in theirs} == close_to(theirs, 1e-6)
 
     top, sync, tracker = gr.top_block(), ofdmsync.joint_ml_sync("wifi", samp_rate=20e6), ofdmsync.offset_tracker("wifi")
     clock = ofdmsync.clock_estimator("wifi", 20e6)

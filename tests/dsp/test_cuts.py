@@ -14,7 +14,7 @@ from gnuradio.ofdmsync.dsp.receiver.chain import Chain
 from gnuradio.ofdmsync.dsp.receiver.settings import Settings
 from gnuradio.ofdmsync.dsp.tracking.payloads import starts_of
 from gnuradio.ofdmsync.dsp.tracking.tracker import Tracker
-from harness import SDR, WIFI, source, tag, through
+from harness import SDR, WIFI, close_to, source, tag, through
 from hypothesis import example, given
 from hypothesis import strategies as st
 from oracle import PAPER_PROFILE, Transmission, noise
@@ -100,7 +100,7 @@ def test_readings_in_one_thread_and_in_two(air, piece):
         return chain.ledger.readings.all()
 
     (whole,), (reading,) = run(400_000), run(piece)
-    assert whole["basis"] == "arrival times" and reading == pytest.approx(whole, rel=1e-5)
+    assert whole["basis"] == "arrival times" and reading == close_to(whole, 1e-5)
 
 
 @any_cut

@@ -1,6 +1,6 @@
 """Find the frames in a recording, and report their carrier and sampling offsets.
 
-It finds the waveform, and any other rate or frequency that the frames need, and says so.
+It finds the preset or learns the link, with any other rate or frequency that the frames need, and says so.
 """
 
 from __future__ import annotations
@@ -31,6 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--summary", action="store_true", help="print each transmitter's reading, and not the frames")
     shared.add_plot(parser, "offsets, channel and constellation")
     parser.add_argument("--annotate", metavar="NAME", help="write a SigMF copy with the estimates as annotations")
+    parser.add_argument("--save-waveform", type=Path, metavar="FILE", help="write the waveform that was used or learnt")
     parser.add_argument(
         "--engine", choices=("numpy", "flowgraph"), default="numpy", help="plain arrays (default), or the real blocks"
     )
@@ -76,24 +77,28 @@ def _print_json(record: Record) -> None:
 
 def run(options: argparse.Namespace) -> int:
     from ..dsp.receiver.frame_records import each_record
-    from ..io.files import check_image, save_figure
+    from ..io.files import check_image, check_target, save_figure
+    from ..io.waveform_file import save_waveform
     from ..measure.analysis import receive, tapped
-    from ..measure.calibration import station_hint
-    from ..measure.discovery import discover
     from ..measure.frame_plot import Plot
+    from ..measure.learning import describe
+    from ..measure.planning import make_plan
 
     if options.plot:
         check_image(options.plot, [Path(options.input)])
-    recording, settings, notes, silence = discover(
-        shared.source_from(options), shared.request_from(options), station_hint
-    )
+    if options.save_waveform:
+        check_target(options.save_waveform, options.force, [Path(options.input)])
+    recording, settings, notes, silence = make_plan(shared.source_from(options), shared.request_from(options))
     if silence:
         print(silence, file=sys.stderr)
-        return 0
+        return int(bool(options.save_waveform))
     for note in notes + [f"{settings.waveform.name} has no payload to track"] * bool(
         options.track and not settings.track
     ):
         print(f"note: {note}", file=sys.stderr)
+    if options.save_waveform:
+        rate = f"\nIts sample rate is {settings.waveform_rate:.12g} S/s." if settings.waveform_rate else ""
+        save_waveform(settings.waveform, options.save_waveform, describe(settings.waveform) + rate)
     table, plot = FrameTable(settings.track, bool(settings.waveform.framing.header_symbols)), Plot(settings)
     takers: list[Callable[[Record], Any]] = [] if options.summary else [_print_json if options.json else table.add]
     taps: list[Callable[[Any], Any]] = []

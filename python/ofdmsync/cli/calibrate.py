@@ -10,6 +10,7 @@ import contextlib
 import json
 import re
 import sys
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -24,7 +25,8 @@ if TYPE_CHECKING:
     from ..dsp.calibration.verdict import Reading
     from ..flowgraphs.calibrator import Tap
     from ..io.radios.drivers import Radio
-    from ..measure.calibration import Progress
+    from ..measure.calibration import Target
+    from ..measure.calibration_watch import Progress
 
 _RATE = 1.92e6  # LTE's own, which an RTL-SDR makes exactly
 _GOOD_PPM = 0.1
@@ -61,6 +63,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--rate", type=shared.positive_hertz, metavar="HZ", help="sample rate (default: the file's, or 1.92M)"
     )
+    parser.add_argument("--offset", type=shared.hertz, metavar="HZ", help="how far above the centre the channel lies")
     parser.add_argument("--signal", type=str.lower, choices=SIGNALS, default="auto", help="(default: find out)")
     parser.add_argument(
         "--durations", type=_durations, metavar="TU,TG", help="another OFDM's symbol and prefix, as 896us,112us"
@@ -82,7 +85,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _progress(options: argparse.Namespace, calibrator: Calibrator) -> Progress:
-    from ..measure.calibration import Progress
+    from ..measure.calibration_watch import Progress
 
     first: list[float] = []
 
@@ -103,25 +106,25 @@ def _progress(options: argparse.Namespace, calibrator: Calibrator) -> Progress:
 
 
 def _from_file(options: argparse.Namespace) -> tuple[Reading, Progress]:
-    from ..measure.analysis import tapped
-    from ..measure.calibration import calibrate_recording, open_calibrator
+    from ..measure.calibration import calibrate_recording
 
     recording = shared.source_from(options).open()
-    progress = _progress(options, open_calibrator(recording, options.ppm, options.signal, options.durations))
     with reading_progress(recording.length, not options.watch) as advance:
-        pieces = (piece.conj() if options.swap_iq else piece for piece in tapped(recording, [advance]).pieces())
-        return calibrate_recording(recording, pieces, progress.calibrator, progress.add), progress
+        return calibrate_recording(recording, _target(options), partial(_progress, options), advance)
+
+
+def _target(options: argparse.Namespace) -> Target:
+    from ..measure.calibration import Target
+
+    return Target._make(getattr(options, name) for name in Target._fields)
 
 
 def _find(options: argparse.Namespace, radio: Radio, tap: Tap) -> Calibrator:
     from ..dsp.calibration.calibrator import Calibrator
-    from ..measure.calibration import corrected_calibrator
     from ..measure.scan import Scan, choose_bands
 
     if not radio.controls:
-        return corrected_calibrator(
-            radio.samp_rate / radio.crystal, options.freq, options.ppm, options.signal, options.durations
-        )
+        return _target(options).calibrator(radio.samp_rate / radio.crystal, options.freq)
     if options.freq:
         tap.read(_STARTING_SECONDS)
         offset = options.freq - (radio.center_freq or 0.0)
@@ -150,6 +153,7 @@ def _follow(options: argparse.Namespace, progress: Progress, tap: Tap) -> None:
 
 def _from_radio(options: argparse.Namespace) -> tuple[Reading, Progress]:
     from ..dsp.calibration.calibrator import Calibrator
+    from ..dsp.calibration.verdict import with_applied
     from ..flowgraphs.calibrator import Tap
     from ..io.radios.drivers import check_radio, open_radio
     from ..measure.calibration import NoStation, check_limit
@@ -174,7 +178,7 @@ def _from_radio(options: argparse.Namespace) -> tuple[Reading, Progress]:
             progress = _progress(options, _find(options, radio, tap))
             _follow(options, progress, tap)
     if reading := progress.calibrator.reading():
-        return reading, progress
+        return with_applied(reading, options.ppm), progress
     check_limit(progress.calibrator)
     raise NoStation(
         f"no station was found in {progress.calibrator.seconds:.1f} s: check that --freq is the middle of an LTE, DAB "
@@ -183,7 +187,6 @@ def _from_radio(options: argparse.Namespace) -> tuple[Reading, Progress]:
 
 
 def run(options: argparse.Namespace) -> int:
-    from ..dsp.calibration.verdict import with_applied
     from ..io.files import check_image, save_figure
     from ..io.radios.drivers import driver_of
     from ..measure.calibration import NoStation
@@ -200,7 +203,6 @@ def run(options: argparse.Namespace) -> int:
                 flush=True,
             )
         raise
-    result = with_applied(result, options.ppm)
     if options.plot:
         save_figure(progress.plot(result), options.plot)
     driver = driver_of(options.source) if options.source else None

@@ -86,14 +86,13 @@ def _given(options: argparse.Namespace, settings: Settings) -> list[tuple[int, f
 
 
 def _open(options: argparse.Namespace, is_given: bool) -> tuple[Recording, Settings]:
-    from ..measure.calibration import station_hint
-    from ..measure.discovery import candidates_for, discover
+    from ..measure.planning import candidates_for, make_plan
 
     source, request = shared.source_from(options), shared.request_from(options)
     if is_given:
         recording = source.open()
         return recording, candidates_for(recording, request)[0]
-    recording, settings, notes, silence = discover(source, request, station_hint)
+    recording, settings, notes, silence = make_plan(source, request)
     if silence:
         raise ValueError(silence)
     for note in notes:

@@ -70,10 +70,14 @@ class _Monitor:
     def silence(self) -> str:
         import numpy as np
 
-        from ..measure.diagnosis import likely_cause
+        from ..measure.planning import why_no_frames
 
         flowgraph = self.flowgraph
-        cause = None if flowgraph.ledger.frames else likely_cause(np.concatenate(flowgraph.recent), flowgraph.settings)
+        cause = (
+            None
+            if flowgraph.ledger.frames
+            else why_no_frames(np.concatenate(flowgraph.recent.copy()), flowgraph.settings)
+        )
         advice = (
             "check that the transmitter runs with the same --freq, --rate and --waveform, and the antenna and --gain"
         )

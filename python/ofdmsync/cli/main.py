@@ -14,9 +14,9 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from ..version import __version__
-from . import analyze, calibrate, correct, demo, generate, grc, live, prepare, study, transmit
+from . import analyze, calibrate, correct, demo, generate, grc, identify, live, prepare, study, transmit
 
-_COMMANDS = (demo, analyze, calibrate, correct, generate, study, live, transmit, grc, prepare)
+_COMMANDS = (demo, identify, analyze, calibrate, correct, generate, study, live, transmit, grc, prepare)
 
 
 class _Parser(argparse.ArgumentParser):

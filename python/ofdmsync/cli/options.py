@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from ..measure.request import Request, Source
 
 _NUMBER = r"([-+]?(?:\d[\d_]*\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*"
+_LEAST_HERTZ = {"--rate": 1e3, "--freq": 1e4}  # below these, a prefix has been left out
 _PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
 
 
@@ -117,7 +118,7 @@ def add_receiver(parser: argparse.ArgumentParser, period: str = "none") -> None:
         help=f"the sender's samples from frame to frame, auto or none, for an SFO from arrivals (default {period})",
     )
     group.add_argument(
-        "--waveform-rate", type=positive_hertz, metavar="HZ", help="the transmitter's sample rate, if lower"
+        "--waveform-rate", type=positive_hertz, metavar="HZ", help="the transmitter's sample rate, if it differs"
     )
     group.add_argument("--offset", type=hertz, metavar="HZ", help="how far above the centre the signal lies")
     group.add_argument("--swap-iq", action="store_true", help="exchange I and Q")
@@ -143,13 +144,17 @@ def add_file(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_recording(parser: argparse.ArgumentParser, name: str) -> None:
+def add_input(parser: argparse.ArgumentParser, name: str) -> None:
     parser.add_argument("input", metavar=name, help="a recording, or - for standard input")
     parser.add_argument("--rate", type=positive_hertz, metavar="HZ", help="its sample rate (default: from the file)")
     parser.add_argument(
         "--freq", type=positive_hertz, metavar="HZ", help="its centre frequency (default: from the file)"
     )
     add_file(parser)
+
+
+def add_recording(parser: argparse.ArgumentParser, name: str) -> None:
+    add_input(parser, name)
     add_waveform(parser, "find out")
     add_receiver(parser)
     add_force(parser)
@@ -158,6 +163,9 @@ def add_recording(parser: argparse.ArgumentParser, name: str) -> None:
 def source_from(options: argparse.Namespace) -> Source:
     from ..measure.request import Source
 
+    for flag, value in (("--rate", options.rate), ("--freq", options.freq)):
+        if value and value < _LEAST_HERTZ[flag]:
+            raise ValueError(f"{flag} {value:g} is in hertz: did you mean {value:g}M?")
     return Source(options.input, options.rate, options.freq, options.format, options.variable, options.channel)
 
 

@@ -19,7 +19,7 @@ from .receiver import Receiver
 from .runner import run_program
 
 _NEAR_FULL_SCALE = 0.98
-_KEPT_PIECES = 32
+_KEPT_SAMPLES = 1 << 19  # for a survey, while no frame is heard
 
 
 class Live(Receiver):
@@ -37,7 +37,7 @@ class Live(Receiver):
         self.wanted = round(duration * radio.samp_rate) if duration else None
         self.samples = self.inspected = self.clipped = 0
         self.heard_at = time.monotonic()
-        self.recent: deque[np.ndarray] = deque(maxlen=_KEPT_PIECES)
+        self.recent: deque[np.ndarray] = deque()
         self._timebase = Timebase(radio.samp_rate / radio.crystal)  # as the radio's own tags count
         self._timebase.center_freq = radio.center_freq and radio.center_freq / radio.crystal
         self._noted: tuple | None = None
@@ -62,6 +62,8 @@ class Live(Receiver):
             self._writer.write(samples)
         if not self.ledger.frames:
             self.recent.append(samples.copy())
+            while sum(map(len, self.recent)) - len(self.recent[0]) > _KEPT_SAMPLES:
+                self.recent.popleft()
         if self.radio.controls:
             values = samples[::7].copy().view(np.float32)  # a sample of them is enough
             self.clipped += int(np.count_nonzero(np.abs(values) > _NEAR_FULL_SCALE))

@@ -16,6 +16,7 @@ from ..dsp.choices import PRESETS
 from ..dsp.signals import gr_ofdm
 from ..dsp.signals.waveform import Waveform
 from .errors import InputError
+from .files import replacing
 from .text import read_text
 
 MAX_BYTES = 1 << 20
@@ -164,7 +165,15 @@ def _written(value: Any) -> Any:
 def to_document(waveform: Waveform) -> dict[str, Any]:
     """Return a whole waveform as a mapping that suits JSON and a waveform file."""
     values = {key: getattr(waveform, key) for key in _FIELDS if getattr(waveform, key) is not None}
+    if waveform.payload_amplitude == 1:  # which earlier releases can then read
+        del values["payload_amplitude"]
     if isinstance(waveform.standard, gr_ofdm.OfdmTx):
         arguments = {key: _written(value) for key, value in waveform.standard.arguments().items()}
         values = {"ofdm_tx": arguments} | {key: values[key] for key in ("name", "payload_symbols", "modulation")}
     return {"version": 1} | {key: _written(value) for key, value in values.items()}
+
+
+def save_waveform(waveform: Waveform, path: Path, comment: str) -> None:
+    text = yaml.safe_dump(to_document(waveform), sort_keys=False, default_flow_style=None, width=116)
+    with replacing(path) as scratch:
+        scratch.write_text("".join(f"# {line}\n" for line in comment.splitlines()) + text, "utf-8")

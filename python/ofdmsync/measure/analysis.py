@@ -13,10 +13,9 @@ from ..dsp.receiver.records import Record, plain
 from ..dsp.receiver.settings import Settings
 from ..dsp.signals.waveform import Waveform
 from ..io.recordings.recording import Recording, log
-from .calibration import station_hint
-from .discovery import discover
 from .frame_plot import Plot
-from .request import Request, Source
+from .planning import make_plan
+from .request import Request, Samples, Source
 
 
 def tapped(recording: Recording, taps: Iterable[Callable[[np.ndarray], Any]]) -> Recording:
@@ -28,7 +27,7 @@ def tapped(recording: Recording, taps: Iterable[Callable[[np.ndarray], Any]]) ->
                 tap(piece)
             yield piece
 
-    return replace(recording, read=read)
+    return replace(recording, read=read, is_real=False)
 
 
 def receive(recording: Recording, settings: Settings, on_frames: Callable[[Frames], None]) -> Ledger:
@@ -45,7 +44,9 @@ def receive(recording: Recording, settings: Settings, on_frames: Callable[[Frame
 
 @dataclass
 class Analysis:
-    """`frames` has a dict a frame, and `readings` one a transmitter, most frames first. `notes` lists the mends."""
+    """`frames` has a dict a frame, and `readings` one a transmitter, most frames first. `notes` says what was
+    assumed.
+    """
 
     frames: list[Record] = field(repr=False)
     readings: list[Record]
@@ -61,7 +62,7 @@ class Analysis:
 
 
 def analyze(
-    samples_or_path: Any,
+    samples_or_path: Samples,
     waveform: Any = None,
     samp_rate: float | None = None,
     *,
@@ -74,7 +75,7 @@ def analyze(
     """Find the frames in complex samples or in a recording, and measure their offsets. It needs no GNU Radio.
 
     Args:
-        waveform: a preset's name, a Waveform or a waveform file. None finds the preset.
+        waveform: a preset's name, a Waveform or a waveform file. None finds the preset, or learns the link.
         samp_rate, center_freq: in Hz; by default the recording's own.
         format, variable, channel: how to read the file, as for the command.
         options: the command's others: track, payload_symbols, modulation, method, taps, max_cfo, frame_period,
@@ -83,7 +84,7 @@ def analyze(
     Raises ValueError with the cause if the input is unusable. Noise gives no frames, and a warning in the log.
     """
     source = Source(samples_or_path, samp_rate, center_freq, format, variable, channel)
-    recording, settings, notes, silence = discover(source, Request(waveform, **options), station_hint)
+    recording, settings, notes, silence = make_plan(source, Request(waveform, **options))
     if silence:
         log.warning("%s", silence)
         return Analysis([], [], settings.waveform, [silence], lambda: None)

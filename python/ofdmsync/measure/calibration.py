@@ -1,24 +1,28 @@
 """`calibrate`: a receiver's crystal error, from the stations in an array or a recording."""
 
-from collections.abc import Callable, Iterable
-from typing import Any
+import itertools
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import preparation
 from ..dsp import checks
-from ..dsp.calibration.calibrator import LATELY, LEAST_SECONDS, MAX_PPM, Calibrator
+from ..dsp.calibration.calibrator import LEAST_SECONDS, MAX_PPM, Calibrator
 from ..dsp.calibration.verdict import Reading, with_applied
-from ..dsp.signals import dab, lte
+from ..dsp.choices import PRESETS
+from ..dsp.signals.waveform import Waveform
 from ..io.errors import InputError
-from ..io.recordings.recording import Recording
-from .diagnosis import check_found
-from .request import Source
-from .text import uncertain
+from ..io.recordings.recording import Recording, log
+from . import causes
+from .analysis import tapped
+from .calibration_watch import Progress
+from .known_stations import StationFind
+from .request import Request, Samples, Source
+from .survey import STRETCH, Survey
+from .text import hertz_option
 
-_HEAD_SECONDS = 0.25  # on which mistakes are tried
-_QUICK_REACH = 420e3  # Hz
-_MOST_POINTS = 4000
-_SILENT_SECONDS = 0.5
+_HEAD_SECONDS, _HEAD_SAMPLES = 0.25, 1 << 16  # after which a survey is made, if no station has been found
 
 
 class Calibration(dict):
@@ -30,126 +34,121 @@ class Calibration(dict):
         return self[name]
 
 
-class Progress:
-    """Feeds a calibrator, and takes a reading every `interval` seconds. It is None while no station is heard."""
+class NoStation(InputError):
+    pass
 
-    def __init__(
-        self, calibrator: Calibrator, interval: float, on_reading: Callable[[float, Reading | None], None]
-    ) -> None:
-        self.calibrator, self._interval, self._on_reading = calibrator, interval, on_reading
-        self._due = calibrator.seconds + interval
-        self._points: list[tuple[float, ...]] = []  # seconds, correction, deviation
-        self._stride = self._count = 1
 
-    def add(self, samples: np.ndarray) -> None:
-        calibrator = self.calibrator
-        calibrator.process(samples)
-        if calibrator.seconds < self._due:
-            return
-        self._due = max(self._due + self._interval, calibrator.seconds)
-        is_heard = calibrator.seconds - calibrator.heard_at < max(self._interval, _SILENT_SECONDS)
-        reading = calibrator.reading(LATELY) if is_heard else None
-        self._on_reading(calibrator.seconds, reading)
-        self._count += 1
-        if self._count % self._stride == 0:
-            values = (reading["ppm_correction"], reading["ppm_correction_std"]) if reading else (np.nan, np.nan)
-            self._points.append((calibrator.seconds, *values))
-        if len(self._points) > _MOST_POINTS:
-            self._points, self._stride = self._points[::2], 2 * self._stride
+class Target(NamedTuple):
+    """What to listen for, as the user gave it. `ppm` is a correction to apply first, so that what is left is
+    measured.
+    """
 
-    def plot(self, result: Reading) -> Any:
-        """Return a matplotlib figure of the correction over time."""
-        from matplotlib.figure import Figure
+    signal: str = "auto"
+    durations: Sequence[float] | None = None
+    ppm: float = 0.0
+    offset: float | None = None  # Hz from the centre to the channel
+    swap_iq: bool = False
 
-        last = self.calibrator.heard_at, result["ppm_correction"], result["ppm_correction_std"]
-        seconds, values, deviations = np.array(self._points or [last]).T
-        figure = Figure((9, 4.5), 110, layout="constrained")
-        axes = figure.subplots()
-        axes.fill_between(
-            seconds,
-            values - deviations,
-            values + deviations,
-            color="#0072B2",
-            alpha=0.25,
-            lw=0,
-            label="± one deviation",
+    def calibrator(self, rate: float, frequency: float | None) -> Calibrator:
+        fast, offset = checks.number("ppm", self.ppm, -MAX_PPM, MAX_PPM) * 1e-6, self.offset or 0.0
+        checks.number("offset", offset, -rate / 2, rate / 2, " (half the sample rate)")
+        channel, shift = frequency and frequency + offset, offset - fast * (frequency or 0.0)
+        return Calibrator(rate * (1 + fast), channel, self.signal, self.durations, offset=shift)
+
+
+def _mistake(station: StationFind, target: Target, rate: float) -> str | None:
+    """Return what the user has said that keeps this station from being found. The station was sought after any swap."""
+    name = station.mode.signal
+    if station.samp_rate != rate:
+        return f"the rate is {station.samp_rate / 1e6:g} MS/s: mend --rate"
+    if station.is_swapped:
+        return f"I and Q are swapped: {'leave out' if target.swap_iq else 'give'} --swap-iq"
+    if target.durations or target.signal.rstrip("2") not in ("auto", name.rstrip("2")):
+        return f"it holds {name.upper()}: leave out {'--durations' if target.durations else '--signal'}"
+    if target.offset is not None and abs(station.offset - target.offset) > rate / 10:
+        return (
+            f"the station lies {station.offset / 1e3:+.0f} kHz from the centre: give --offset "
+            f"{hertz_option(station.channel)}"
         )
-        axes.plot(seconds, values, ".-", color="#0072B2", markersize=3)
-        signal = result["stations"][0]["signal"].upper()
-        title = f"The crystal's error: {uncertain(*last[1:])} ppm at the end, from {signal}"
-        axes.set(xlabel="Time (s)", ylabel="Correction (ppm)", title=title, xlim=(0, None))
-        axes.ticklabel_format(axis="y", useOffset=False)
-        axes.grid(color="0.9")
-        axes.legend()
-        return figure
-
-
-def _quick_reading(samples: np.ndarray, rate: float, frequency: float | None) -> Reading | None:
-    calibrator = Calibrator(rate, frequency, near=_QUICK_REACH)
-    calibrator.process(samples[: round(_HEAD_SECONDS * rate)], final=True)
-    return calibrator.reading()
-
-
-def station_hint(samples: np.ndarray, recording: Recording) -> str | None:
-    """Point to `calibrate` if the samples hold a station."""
-    for rate in [recording.samp_rate] if recording.samp_rate else [lte.RATE, dab.RATE]:
-        if 1e3 <= rate <= len(samples) / LEAST_SECONDS and (
-            reading := _quick_reading(samples, rate, recording.center_freq)
-        ):
-            name = reading["stations"][0]["signal"].upper()
-            return f"it holds a station ({name}), which has no preamble: measure it with the command calibrate"
     return None
 
 
-def corrected_calibrator(rate: float, frequency: float | None, ppm: float, signal: str, durations: Any) -> Calibrator:
-    """Return a calibrator that applies the correction `ppm` to its samples, and so measures what is left."""
-    fast = checks.number("ppm", ppm, -1000, 1000) * 1e-6
-    return Calibrator(rate * (1 + fast), frequency, signal, durations, offset=-fast * (frequency or 0.0))
-
-
-def open_calibrator(recording: Recording, ppm: float, signal: str, durations: Any) -> Calibrator:
-    if not recording.samp_rate:
-        raise InputError(f"{recording.name} does not say its sample rate: give --rate, and --freq too")
-    if len({each.frequency for each in recording.captures if each.frequency}) > 1:
-        raise InputError(f"{recording.name} was retuned as it was recorded: save the part at one frequency by itself")
-    return corrected_calibrator(recording.samp_rate, recording.center_freq, ppm, signal, durations)
+def look(head: np.ndarray, recording: Recording, target: Target) -> tuple[Target, str]:
+    """Return the target, moved to a station that lies off centre, and the cause if that is not found either."""
+    rate, absence = recording.samp_rate or 0.0, f"no station was found in {recording.name}"
+    if cause := causes.misreading(head, recording.raw_format, recording.is_real):
+        raise NoStation(f"{absence}: {cause}")
+    signals = Survey(head, rate, [Request().settings(Waveform.preset(name), rate, None) for name in PRESETS]).signals()
+    mistakes = [(_mistake(each.station, target, rate), each.station) for each in signals if each.station]
+    for station in (station for mistake, station in mistakes if not mistake):
+        if station.channel and target.offset is None:
+            log.warning(
+                "the station lies %+.0f kHz from the centre: using --offset %s",
+                station.offset / 1e3,
+                hertz_option(station.channel),
+            )
+            target = target._replace(offset=station.channel)
+        return target, f"{absence}: its {station.mode.signal.upper()} is too weak or too short to measure"
+    ofdm = next((each for each in signals if each.numerology or each.frames), None)
+    if mistakes:
+        raise NoStation(f"{absence}: {mistakes[0][0]}")
+    if ofdm and ofdm.numerology and not ofdm.frames:
+        option = causes.durations_option(ofdm.numerology, rate)
+        mend = (
+            "mend --durations, or record more of it"
+            if target.durations
+            else f"if it sends all the time, give {option}; if it sends frames, use analyze"
+        )
+        return target, f"{absence}: it holds {causes.describe(ofdm, rate)}, which is no station's that we know: {mend}"
+    if ofdm:
+        return target, f"{absence}: it holds {causes.describe(ofdm, rate)}: measure them with the command analyze"
+    heard = f"it holds {causes.describe(signals[0], rate) if signals else 'only noise'}"
+    mend = f"{heard}: check that the radio was on an LTE, 5G, DAB or television channel, and its antenna"
+    return target, f"{absence}: {causes.other_format(head, recording.raw_format) or mend}"
 
 
 def calibrate_recording(
-    recording: Recording, pieces: Iterable[np.ndarray], calibrator: Calibrator, add: Callable[[np.ndarray], None]
-) -> Reading:
-    """Hand all pieces to `add`, which feeds the calibrator. Raise NoStation, with the likely cause, if it is so."""
-    head: list[np.ndarray] = []
+    recording: Recording,
+    target: Target,
+    watch: Callable[[Calibrator], Progress] = Progress,
+    tap: Callable[[np.ndarray], object] = len,
+) -> tuple[Reading, Progress]:
+    """Raise NoStation, with the likely cause, if there is none. `watch` makes what feeds the calibrator, and `tap` gets
+    each piece.
+    """
+    if not (rate := recording.samp_rate):
+        raise InputError(f"{recording.name} does not say its sample rate: give --rate, and --freq too")
+    if len({each.frequency for each in recording.captures if each.frequency}) > 1:
+        raise InputError(f"{recording.name} was retuned as it was recorded: save the part at one frequency by itself")
+    progress, count = watch(target.calibrator(rate, recording.center_freq)), 0
+    held: list[np.ndarray] = []
+    preparation.prepare([preparation.RECEIVER[-1], preparation.STATIONS])
+    pieces: Iterable[np.ndarray] = (
+        piece.conj() if target.swap_iq else piece for piece in tapped(recording, [tap]).pieces()
+    )
     for piece in pieces:
-        head += [piece] * (calibrator.seconds < _HEAD_SECONDS)
-        add(piece)
-    calibrator.finish()
-    samples, rate = np.concatenate(head), recording.samp_rate or 0.0
-    check_found(samples, recording)
-    if reading := calibrator.reading():
-        return reading
-    check_limit(calibrator)
-    if calibrator.seconds < LEAST_SECONDS:
-        cause = f"it lasts {calibrator.seconds * 1e3:.3g} ms, and at least {LEAST_SECONDS * 1e3:g} are needed"
-    else:
-        mistakes = [(samples, rate, "it holds another kind of signal: leave out --signal")]
-        mistakes += [(samples.conj(), rate, "I and Q are swapped: give --swap-iq, or drop it")]
-        mistakes += [
-            (samples, each, f"the rate is {each / 1e6:g} MS/s: mend --rate")
-            for each in (lte.RATE, dab.RATE, 2.4e6, 2e6)
-            if each != rate
-        ]
-        found = (text for each, at, text in mistakes if _quick_reading(each, at, None))
-        cause = next(
-            found,
-            "check --rate and --format, that the radio was on an LTE, DAB or television channel, "
-            f"and that its crystal is within the limit of ±{MAX_PPM} ppm",
+        held, count = [*held, piece], count + len(piece)
+        progress.add(piece)
+        if count >= min(STRETCH, max(_HEAD_SECONDS * rate, _HEAD_SAMPLES)):
+            break
+    head, cause = np.concatenate(held), ""
+    if not progress.calibrator.is_following and count >= LEAST_SECONDS * rate:
+        moved, cause = look(head, recording, target)
+        if moved != target:
+            progress, pieces = watch(moved.calibrator(rate, recording.center_freq)), itertools.chain(held, pieces)
+    for piece in pieces:
+        progress.add(piece)
+    progress.calibrator.finish()
+    causes.check_found(head, recording)
+    if reading := progress.calibrator.reading():
+        return with_applied(reading, target.ppm), progress
+    check_limit(progress.calibrator)
+    if (seconds := progress.calibrator.seconds) < LEAST_SECONDS:
+        cause = (
+            f"no station was found in {recording.name}: it lasts {seconds * 1e3:.3g} ms, and at least "
+            f"{LEAST_SECONDS * 1e3:g} are needed"
         )
-    raise NoStation(f"no station was found in {recording.name}: {cause}")
-
-
-class NoStation(InputError):
-    pass
+    raise NoStation(cause or look(head, recording, target)[1])
 
 
 def check_limit(calibrator: Calibrator) -> None:
@@ -161,14 +160,15 @@ def check_limit(calibrator: Calibrator) -> None:
 
 
 def calibrate(
-    samples_or_path: Any,
+    samples_or_path: Samples,
     samp_rate: float | None = None,
     center_freq: float | None = None,
     *,
     signal: str = "auto",
-    durations: Any = None,
+    durations: Sequence[float] | None = None,
     ppm: float = 0.0,
     swap_iq: bool = False,
+    offset: float | None = None,
     **reading: Any,
 ) -> Calibration:
     """Measure how fast a receiver's crystal is, from LTE, DAB or television in its samples. It needs no GNU Radio.
@@ -178,11 +178,10 @@ def calibrate(
         signal: `auto`, `lte`, `dab`, `dvb-t`, `dvb-t2`, `isdb-t` or `drm`.
         durations: another continuous OFDM's useful symbol and prefix, in seconds.
         ppm: a correction to apply first. The result is what is left.
+        offset: Hz from the centre to the channel. By default it is found.
         reading: format, variable and channel, as for `analyze`.
 
     Raises ValueError, with the likely cause, if there is no station.
     """
     recording = Source(samples_or_path, samp_rate, center_freq, **reading).open()
-    calibrator = open_calibrator(recording, ppm, signal, durations)
-    pieces = (piece.conj() if swap_iq else piece for piece in recording.pieces())
-    return Calibration(with_applied(calibrate_recording(recording, pieces, calibrator, calibrator.process), ppm))
+    return Calibration(calibrate_recording(recording, Target(signal, durations, ppm, offset, swap_iq))[0])

@@ -55,7 +55,8 @@ def _sharper(signal: str) -> str:
 
 
 def calibration_lines(result: Reading, driver: str | None = None) -> Iterator[str]:
-    where = f" on {result['frequency'] / 1e6:.7g} MHz" if "frequency" in result else ""
+    carrier = result.get("frequency", 0.0) + round(result.get("carrier_offset_hz", 0.0), -3)
+    where = f" on {carrier / 1e6:.7g} MHz" if "frequency" in result else ""
     yield from (_station(each, where) for each in result["stations"])
     if result.get("iq_swapped"):
         yield "I and Q are swapped. That is allowed for here; other commands need --swap-iq, or need it dropped."

@@ -3,9 +3,10 @@
 import math
 import os
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Union
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..dsp import checks
 from ..dsp.receiver.settings import DEFAULT_MAX_CFO, Settings, step_between
@@ -14,17 +15,23 @@ from ..io.recordings.array_files import from_arrays
 from ..io.recordings.reader import open_recording
 from ..io.recordings.recording import Capture, Recording, log
 
+Samples = Union[str, os.PathLike, ArrayLike]  # noqa: UP007 (older NumPy has no | for it)
+
 
 @dataclass(frozen=True)
 class Source:
     """An array, or a recording's path, with what the user says of it."""
 
-    samples: Any
+    samples: Samples
     samp_rate: float | None = None
     center_freq: float | None = None
     format: str | None = None
     variable: str | None = None
     channel: int | None = None
+
+    @property
+    def is_path(self) -> bool:
+        return isinstance(self.samples, str | os.PathLike)
 
     def open(self) -> Recording:
         rate, frequency = (checks.optional_positive(key, getattr(self, key)) for key in ("samp_rate", "center_freq"))

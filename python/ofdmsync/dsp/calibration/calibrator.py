@@ -21,7 +21,7 @@ from .windows import spectra_at
 LEAST_SECONDS = 0.04
 MAX_PPM = 1000
 LATELY, _SETTLED_SECONDS = 1.2, 5.0  # seconds over which a running reading and a final one average a drift
-_LEAST_RATE, _MOST_RATE = 0.9e6, 400e6  # for LTE and DAB; for anything
+LEAST_RATE, _MOST_RATE = 0.9e6, 400e6  # for LTE and DAB; for anything
 _SLICE_SECONDS = 0.02
 _SILENT_SECONDS = 1.0
 
@@ -55,11 +55,11 @@ class Calibrator:
         self._rate = checks.number("samp_rate", samp_rate, 1e3, _MOST_RATE)
         self._frequency, self._near = checks.optional_positive("center_freq", center_freq), near
         modes = _modes(checks.choice("signal", signal, SIGNALS), durations)
-        if signal in ("lte", "dab") and samp_rate < _LEAST_RATE:
+        if signal in ("lte", "dab") and samp_rate < LEAST_RATE:
             raise ValueError(
-                f"{signal} needs a samp_rate of at least {_LEAST_RATE / 1e6:g} MS/s, not {samp_rate / 1e6:g}"
+                f"{signal} needs a samp_rate of at least {LEAST_RATE / 1e6:g} MS/s, not {samp_rate / 1e6:g}"
             )
-        kinds = {"lte": LteAcquisition, "dab": DabAcquisition} if durations is None and samp_rate >= _LEAST_RATE else {}
+        kinds = {"lte": LteAcquisition, "dab": DabAcquisition} if durations is None and samp_rate >= LEAST_RATE else {}
         self._acquisitions: list[Acquisition] = [
             kind(samp_rate, Tuned(self._frequency, near)) for name, kind in kinds.items() if signal in ("auto", name)
         ]
@@ -115,6 +115,10 @@ class Calibrator:
         found = next((acquisition.stations for acquisition in self._acquisitions if acquisition.stations), [])
         latest = max((each.heard_at for each in found), default=0.0)
         return [each for each in found if each.heard_at > latest - _SILENT_SECONDS]
+
+    @property
+    def is_following(self) -> bool:
+        return any(each.is_following for each in self._acquisitions)
 
     @property
     def heard_at(self) -> float:

@@ -36,7 +36,6 @@ class Ladder:
 
     def __init__(self, mode: Mode, rate: float, block: int, rough: Estimate) -> None:
         self.rough, self._block, self._rungs = rough, block, _rungs(mode, rate)
-        self._prefix_bias = _PILOTS_TILT if mode.pilot_symbols else 0.0
         self.fading = Fading(mode.prefix * rate)
         self._kept = round(max((1.01 * each.lag + each.size for each in self._rungs), default=0))
         self._tones: ToneRemover | None = None
@@ -68,9 +67,13 @@ class Ladder:
         found: list[Estimate] = []
         # A path that moves, or a loss of one sample, shifts a peak in part.
         moved = (self.fading.movement(blocks).of_paths + 0.15**2) / max(blocks * self._block, 1) ** 2
+        has_prefix = False
         for number, rung in enumerate(self._rungs):
             prior = short_to_long(found)[0] if found else fallback if number else self.rough
             value, variance = rung.sfo(prior, blocks)
             if math.isfinite(variance):
-                found.append(Estimate(value, variance + moved + (0.0 if number else (self._prefix_bias / rung.lag) ** 2)))
+                found.append(Estimate(value, variance + moved))
+                has_prefix |= not number
+        if has_prefix and len(found) > 1:
+            found[0] = Estimate(found[0].value, found[0].variance + (_PILOTS_TILT / self._rungs[0].lag) ** 2)
         return found

@@ -17,6 +17,11 @@ def usual_rate(waveform: Waveform, samp_rate: float) -> float:
     return near[0] if near else min([samp_rate, *rates[:1]])
 
 
+def least_step(waveform: Waveform) -> float:
+    """Return the share of its own rate at which a waveform's carriers still fit the sampled band."""
+    return min(0.99, (2 * int(abs(waveform.carriers).max()) + 3) / waveform.fft_len)
+
+
 @dataclass(frozen=True)
 class Settings:
     waveform: Waveform
@@ -36,9 +41,9 @@ class Settings:
         rate = self.samp_rate or 0.0
         if self.offset and not rate:
             raise ValueError("--offset needs the recording's own rate: give --rate")
-        if self.step < 0.99:
+        if self.step < least_step(self.waveform):
             raise ValueError(
-                f"{self.waveform.name} needs {rate / self.step / 1e6:g} MS/s, and the samples come at {rate / 1e6:g}: "
+                f"{self.waveform.name} at {rate / self.step / 1e6:g} MS/s does not fit in samples at {rate / 1e6:g}: "
                 "sample faster, or mend --rate or --waveform-rate"
             )
         if self.step > MAX_DECIMATION:

@@ -42,7 +42,7 @@ def peak_bound(waveform: Waveform) -> float:
         waveform.framing.grids(waveform.outline)[0],
         np.abs(all_points(NAMES.index(waveform.modulation))).max(),
     )
-    rows = np.abs([*(corner * grid.data + grid.pilots), *grid.training])
+    rows = np.abs([*(corner * waveform.payload_amplitude * grid.data + grid.pilots), *grid.training])
     return float(rows.sum(axis=1).max() / np.sqrt(len(waveform.carriers)))
 
 
@@ -71,6 +71,7 @@ class FrameMaker:
         rows, signs = numbers % len(self._grid.data), waveform.pilot_polarity.take(numbers, mode="wrap")
         values, is_data = self._grid.pilots[rows] * signs[:, None], self._grid.data[rows]
         values[is_data] = random_points(self._rng, waveform.modulation, (is_data.sum(),)) if data is None else data
+        values[is_data] *= waveform.payload_amplitude
         return modulate(waveform, values)[:, np.arange(-waveform.cp_len, waveform.fft_len)].ravel()
 
     def pieces(self) -> Iterator[np.ndarray]:

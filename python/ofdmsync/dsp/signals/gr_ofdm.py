@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from .. import checks
+from ..choices import UNKNOWN
 from .constellations import BPSK, NAMES, PSK8, QPSK, all_points
-from .standard import Grid, Kind, Outline, Standard, pilot_signs
+from .standard import OPEN_ENDED, Grid, Kind, Outline, Standard, pilot_signs
 
 _PILOTS = (-21, -7, 7, 21)
 _OCCUPIED = tuple(k for k in range(-26, 27) if k and k not in _PILOTS)
@@ -113,15 +114,23 @@ class OfdmTx(Standard):
         header, payload = values[:, 0, self._columns(0)], values[:, 1, self._columns(1)]
         soft = header.real if self.bps_header == 1 else np.ascontiguousarray(header).view(header.real.dtype)
         sureness = np.repeat(snrs[:, self._columns(0)], self.bps_header, axis=1) * np.abs(soft)
-        bits = (soft[:, :_HEADER_BITS] > 0) ^ _scrambler(_HEADER_BITS) * self.scramble_bits
-        lengths = _lengths(bits @ (1 << np.arange(_HEADER_BITS)), sureness[:, :_HEADER_BITS])
+        lengths, is_cut = (
+            np.zeros(len(values), int),
+            soft.shape[1] < _HEADER_BITS,
+        )  # few carriers hold only a part of it
+        if not is_cut:
+            bits = (soft[:, :_HEADER_BITS] > 0) ^ _scrambler(_HEADER_BITS) * self.scramble_bits
+            lengths = _lengths(bits @ (1 << np.arange(_HEADER_BITS)), sureness[:, :_HEADER_BITS])
         valid = lengths > 0
+        is_open = ~valid & (is_cut or outline.payload_symbols == UNKNOWN)
+        lengths[is_open] = payload.shape[1]  # in bytes, so more than fills the first symbol
 
         points, amplitudes, width = np.array(_PAYLOADS)[_likeliest(payload, snrs[:, self._columns(1)], lengths)].T
         filled = np.ceil(8 * lengths / width)
         capacities = self._capacities(int(filled.max(initial=0)) // min(map(len, self.occupied_carriers)) + 1)
         last = np.searchsorted(capacities, filled)
         formats["kind"], formats["symbols"], formats["partial"] = ~valid, valid * (last + 1), capacities[last] > filled
+        formats["kind"][is_open], formats["symbols"][is_open], formats["partial"][is_open] = 0, OPEN_ENDED, 0
         formats["points"], formats["amplitude"] = points, amplitudes * self._scale
         formats["headers"], formats["header_points"] = 1, BPSK if self.bps_header == 1 else QPSK
         formats["header_amplitude"] = np.where(np.median(np.abs(header), axis=1) > 1.5, 2, 1) * self._scale
@@ -172,6 +181,11 @@ def _sync_word(name: str, given: Any, size: int, active: list[int], first: bool)
         if len(word) != size:
             raise ValueError(f"{name} must have fft_len = {size} values, not {len(word)}: both sync words are needed")
         return tuple(word.tolist())
+    return sync_word(size, active, first)
+
+
+def sync_word(size: int, active: list[int], first: bool) -> tuple:
+    """Return the word that the block draws for these carriers, from the band's lower edge."""
     bins = sorted({k % size for k in active if k % size % 2 or not first})
     word = np.zeros(size, complex)
     word[bins] = (1 - 2 * np.random.RandomState(42).randint(2, size=len(bins))) * (np.sqrt(2) if first else 1)
@@ -202,8 +216,8 @@ def waveform_arguments(
     places = _carrier_rows("pilot_carriers", _PILOTS if pilot_carriers is None else pilot_carriers, size)
     values = np.outer(pilot_signs(), (1, 1, 1, -1)) if pilot_symbols is None else pilot_symbols
     bps_header, active = checks.integer("bps_header", bps_header, 1, 2), [*occupied[0], *places[0]]
-    if len(occupied[0]) * bps_header < _HEADER_BITS or not all(occupied):
-        raise ValueError(f"occupied_carriers must have room for the header's {_HEADER_BITS} bits, and no empty symbol")
+    if not all(occupied):
+        raise ValueError("occupied_carriers must have no empty symbol")
     first = _sync_word("sync_word1", sync_word1, size, active, True)
     second = _sync_word("sync_word2", sync_word2, size, active, False)
     pilots = tuple(tuple(row.tolist()) for row in _rows("pilot_symbols", values))

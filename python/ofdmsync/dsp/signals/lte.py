@@ -5,11 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .broadcast import Mode
+
 RATE, FFT_LEN = 1.92e6, 128
 SLOT, HALF_FRAME = 960, 9600
 RASTER = 100e3
 TOLERANCE_PPM = 0.05  # a wide-area cell's; a small cell may be 0.1 off, and a home cell 0.25
 WIDTHS = (1.08e6, 2.7e6, 4.5e6, 9e6, 13.5e6, 18e6)
+MODES = [Mode("lte", name, 1 / 15e3, 0.5e-3 / count - 1 / 15e3) for name, count in (("normal", 7), ("extended", 6))]
 CARRIERS = np.r_[-36:0, 1:37]
 SYNC_CARRIERS = CARRIERS[5:-5]
 

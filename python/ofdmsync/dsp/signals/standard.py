@@ -55,6 +55,7 @@ class Outline(NamedTuple):
     lag: int
     payload_symbols: Any
     modulation: str
+    payload_amplitude: float
 
 
 class Kind(NamedTuple):
@@ -86,7 +87,7 @@ class Standard:
         formats["first"], formats["prefix"] = outline.lag + outline.symbol_len, outline.cp_len
         formats["symbols"] = OPEN_ENDED if outline.payload_symbols == UNKNOWN else outline.payload_symbols
         formats["points"] = formats["header_points"] = NAMES.index(outline.modulation)
-        formats["amplitude"] = formats["header_amplitude"] = 1
+        formats["amplitude"] = formats["header_amplitude"] = outline.payload_amplitude
         return formats
 
     def lead(self) -> np.ndarray:

@@ -33,6 +33,7 @@ class Waveform:
         pilot_polarity: the pilots' sign in each symbol, repeated. [1] is constant; the default is 802.11's sequence.
         first_training: the first symbol, if it differs from the second. It may hold zeros.
         standard: how frames describe themselves. `from_ofdm_tx` sets it.
+        payload_amplitude: of the data, against that of the training symbol.
     """
 
     fft_len: int
@@ -49,6 +50,7 @@ class Waveform:
     pilot_polarity: Any = None
     first_training: Any = None
     standard: Standard | None = None
+    payload_amplitude: float = 1.0
 
     def __post_init__(self) -> None:
         size = checks.integer("fft_len", self.fft_len, 16, 8192)
@@ -79,6 +81,7 @@ class Waveform:
             "pilot_polarity": _checked_polarity(self.pilot_polarity),
             "first_training": self._checked_first(size),
             "modulation": checks.choice("modulation", self.modulation, MODULATIONS),
+            "payload_amplitude": checks.number("payload_amplitude", self.payload_amplitude, 0.05, 20),
         }
         for key, value in checked.items():
             if isinstance(value, np.ndarray):
@@ -162,6 +165,10 @@ class Waveform:
 
     def __repr__(self) -> str:
         return f"<Waveform {self.name}: fft_len={self.fft_len}, cp_len={self.cp_len}, {len(self.carriers)} carriers>"
+
+    def __str__(self) -> str:
+        """The name alone, which is what GRC has room for on a block."""
+        return self.name
 
 
 def as_waveform(waveform: Waveform | str) -> Waveform:

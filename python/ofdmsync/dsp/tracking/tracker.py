@@ -131,7 +131,7 @@ class Tracker:
         waveform, step = self._waveform, self._waveform.fft_len + formats["prefix"]
         begins = starts[: len(formats)] + formats["first"] - formats["prefix"]
         most = np.minimum(formats["symbols"], (length - begins) * 1.01 // step + 2)
-        if waveform.payload_symbols == UNKNOWN:
+        if np.any(formats["symbols"] == OPEN_ENDED):
             ends = np.append(starts[1:] - waveform.guard_len, length if final else length + 3 * step[0])[: len(formats)]
             room = (ends - begins + waveform.cp_len / 2 + 1e-4 * (ends - begins)) // step - formats["headers"]
             most = np.where(formats["symbols"] == OPEN_ENDED, np.minimum(room, self._longest), most)

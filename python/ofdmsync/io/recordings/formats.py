@@ -1,8 +1,9 @@
 """The names of file formats and their usual extensions. Kept free of imports, because `--help` lists them."""
 
 # The type of I and of Q, in NumPy's notation.
-RAW = {"cf32": "<f4", "cf64": "<f8", "cs16": "<i2", "cs8": "i1", "cu8": "u1"}
-FORMATS = (*RAW, "sc16q11", "sigmf", "wav", "sdriq", "file-meta", "npy", "npz", "mat", "text")
+RAW = {"cf32": "<f4", "cf64": "<f8", "cs16": "<i2", "cs8": "i1", "cu8": "u1", "cf32_be": ">f4", "cs16_be": ">i2"}
+REAL = {"rf32": "<f4", "rf64": "<f8", "rs16": "<i2", "rs8": "i1", "ru8": "u1", "rs16_be": ">i2"}
+FORMATS = (*RAW, *REAL, "sc16q11", "sigmf", "wav", "au", "sdriq", "file-meta", "npy", "npz", "mat", "text")
 
 EXTENSIONS = {
     extension: name
@@ -12,6 +13,14 @@ EXTENSIONS = {
         "cs16": "cs16 sc16 ci16 c16 complex32s 16sc",
         "cs8": "cs8 sc8 ci8 c8 complex16s 8sc",
         "cu8": "cu8 uc8 complex16u",
+        "cf32_be": "cf32_be cf32be",
+        "cs16_be": "cs16_be cs16be ci16_be sc16_be",
+        "rf32": "rf32 f32",
+        "rf64": "rf64 f64",
+        "rs16": "rs16 ri16",
+        "rs8": "rs8 ri8",
+        "ru8": "ru8",
+        "au": "au snd",
         "sigmf": "sigmf sigmf-meta sigmf-data",
         "wav": "wav wave",
         "npy": "npy",
@@ -23,5 +32,4 @@ EXTENSIONS = {
     }.items()
     for extension in extensions.split()
 }
-REAL_EXTENSIONS = ("f32", "f64", "rf32", "rf64", "ri16", "rs16", "ru8", "ri8", "rs8")
 SIGMF_ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")

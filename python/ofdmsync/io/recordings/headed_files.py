@@ -1,4 +1,4 @@
-"""Raw samples behind a program's own header: GNU Radio's File Meta Sink, and SDRangel's .sdriq."""
+"""Raw samples behind a program's own header: GNU Radio's File Meta Sink, SDRangel's .sdriq, and Sun's .au."""
 
 import io
 import struct
@@ -12,6 +12,8 @@ from ..errors import InputError
 from .recording import Capture, Recording, log, read_interleaved
 
 SDRIQ_HEADER = struct.Struct("<IQQIII")  # rate, frequency, time, bits, filler, CRC-32 of the rest
+_AU_HEADER = struct.Struct(">4s5I")  # magic, where the samples begin, their size, encoding, rate, channels
+_AU_TYPES = {2: "i1", 3: ">i2", 5: ">i4", 6: ">f4", 7: ">f8"}
 _META_HEADER_LEN, _MOST_EXTRA = 149, 1 << 20
 _META_TYPES = {0: "i1", 1: "<i2", 2: "<i4", 5: "<f4", 6: "<f8"}
 _PMT_NUMBERS = {0x03: ">i", 0x04: ">d", 0x0B: ">Q", 0x0D: ">q"}
@@ -39,6 +41,23 @@ def open_sdriq(stream: IO[bytes], name: str, size: int | None) -> Recording:
         float(rate) or None,
         [Capture(0, float(frequency) or None, seconds if 0 < seconds < 1e11 else None)],
     )
+
+
+def open_au(stream: IO[bytes], name: str, size: int | None) -> Recording:
+    magic, first, stated, code, rate, channels = _AU_HEADER.unpack(stream.read(_AU_HEADER.size).ljust(_AU_HEADER.size))
+    if magic != b".snd" or not _AU_HEADER.size <= first <= _MOST_EXTRA:
+        raise InputError(f"{name} is not a .au file: if it holds raw samples, give --format")
+    if code not in _AU_TYPES or channels not in (1, 2):
+        raise InputError(f"{name} has encoding {code} and {channels} channels: save it as 16-bit PCM, in one or two")
+    stream.read(first - _AU_HEADER.size)
+    if size and stated not in (0, 0xFFFFFFFF, size - first):
+        log.warning("%s holds %d bytes of samples, and its header says %d: reading all", name, size - first, stated)
+    dtype = np.dtype(_AU_TYPES[code])
+    pieces, length = (
+        read_interleaved(stream, name, dtype, parts=channels),
+        size and (size - first) // (channels * dtype.itemsize),
+    )
+    return Recording(name, lambda: pieces, length, float(rate) or None, is_real=channels == 1)
 
 
 def _pmt_value(stream: IO[bytes]) -> Any:

@@ -20,16 +20,18 @@ from ..errors import InputError
 from ..files import writing_temporary
 from ..text import text_stream
 from . import array_files, headed_files, sigmf_reader
-from .formats import EXTENSIONS, FORMATS, RAW, REAL_EXTENSIONS, SIGMF_ARCHIVES
+from .formats import EXTENSIONS, FORMATS, RAW, REAL, SIGMF_ARCHIVES
 from .recording import Capture, Recording, chosen_channel, log, read_interleaved
 from .text_samples import open_text
 from .wav_file import open_wav
 
 _WAIT_MS = 200
 _GQRX = re.compile(r"gqrx_\d{8}_\d{6}_(\d+)_(\d+)_fc\.raw", re.IGNORECASE)
+_KIWI = re.compile(r"\d{8}T\d{6}Z_(\d+)_.*iq\.wav")
 _TUNED = re.compile(r"(?:SDRSharp|baseband|HDSDR|SDRuno)(?:_.*?)?_(\d+(?:\.\d+)?)([kM]?)Hz(?![a-z])", re.IGNORECASE)
 _SIGNATURES = {
     "wav": rb"(RIFF|RF64|BW64)....WAVE",
+    "au": rb"\.snd\0\0",
     "npy": rb"\x93NUMPY",
     "npz": rb"PK\x03\x04.{26}[ -~]{1,200}?\.npy",
     "mat": rb"MATLAB \d",
@@ -54,8 +56,6 @@ def _format_of(name: str, head: bytes) -> str:
         return "cf32"
     if name.lower().endswith(SIGMF_ARCHIVES):
         return "sigmf"
-    if extension in REAL_EXTENSIONS:
-        raise InputError(f"{name}: .{extension} means real-valued samples. If they are I and Q in turn, give --format")
     if extension not in EXTENSIONS:
         raise InputError(f"cannot tell the sample format of {name}: give --format ({', '.join(FORMATS)})")
     return EXTENSIONS[extension]
@@ -121,6 +121,8 @@ def _read_name(recording: Recording, name: str) -> None:
     """Take what a recorder has put in the file's name. A WAV's own frequency is more exact, but has only 32 bits."""
     if named := _GQRX.search(name):
         recording.captures, recording.samp_rate = [Capture(0, float(named[1]))], float(named[2]) or None
+    elif (named := _KIWI.match(name)) and not recording.captures and not recording.is_real:
+        recording.captures = [Capture(0, float(named[1]))]
     elif named := _TUNED.search(name):
         frequency = float(named[1]) * {"": 1, "k": 1e3, "m": 1e6}[named[2].lower()]
         if frequency and (not recording.captures or frequency >= 1 << 32):
@@ -137,6 +139,7 @@ def _open(
         "mat": lambda: array_files.open_mat(spool(stream), name, variable, channel),
         "sigmf": lambda: sigmf_reader.open_archive(spool(stream), name, channel),
         "text": lambda: open_text(text_stream(stream), name),
+        "au": lambda: headed_files.open_au(stream, name, size),
         "sdriq": lambda: headed_files.open_sdriq(stream, name, size),
         "file-meta": lambda: headed_files.open_file_meta(spool(stream), name),
     }
@@ -145,7 +148,10 @@ def _open(
     if kind == "sc16q11":  # full scale is 2048
         pieces = (piece * np.float32(16) for piece in read_interleaved(stream, name, np.dtype("<i2")))
         return Recording(name, lambda: pieces, size and size // 4)
-    dtype = np.dtype(RAW[kind])
+    dtype = np.dtype((RAW | REAL)[kind])
+    if kind in REAL:
+        values = read_interleaved(stream, name, dtype, parts=1)
+        return Recording(name, lambda: values, size and size // dtype.itemsize, is_real=True)
     return Recording(
         name, lambda: read_interleaved(stream, name, dtype), size and size // (2 * dtype.itemsize), raw_format=kind
     )
@@ -177,4 +183,5 @@ class Replay:
             return self._reopen()
         self._copy.seek(0)
         kept = read_interleaved(self._copy, self._recording.name, np.dtype(np.float32))
-        return replace(self._recording, read=lambda: itertools.chain((each.copy() for each in kept), self._rest))
+        pieces = itertools.chain((each.copy() for each in kept), self._rest)
+        return replace(self._recording, read=lambda: pieces, is_real=False)

@@ -8,6 +8,7 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
+from ...dsp.channel.analytic import analytic
 from ..errors import InputError
 
 log = logging.getLogger("ofdmsync")
@@ -33,16 +34,17 @@ class Recording:
     raw_format: str | None = None  # where the file itself does not say
     once: bool = False  # a pipe cannot be opened again
     channels: int = 1  # antennas, of which one is read
+    is_real: bool = False  # then `read` gives zeros for Q
 
     @property
     def center_freq(self) -> float | None:
         return self.captures[0].frequency if self.captures else None
 
     def pieces(self) -> Iterator[np.ndarray]:
-        """Yield the samples as complex64. Integers are scaled to ±1."""
+        """Yield the samples as complex64. Integers are scaled to ±1, and real values are made analytic."""
         count = 0
         try:
-            for piece in self.read():
+            for piece in analytic(self.read()) if self.is_real else self.read():
                 count += len(piece)
                 yield piece
         except InputError:
@@ -122,8 +124,20 @@ def read_blocks(stream: IO[bytes], name: str, width: int, size: int | None = Non
         log.warning("%s: the last sample is cut off (%d of its %d bytes) and is left out", name, len(rest), width)
 
 
+def with_zero_q(values: np.ndarray) -> np.ndarray:
+    return to_complex(np.repeat(values, 2)).real.astype(np.complex64)
+
+
 def read_interleaved(
-    stream: IO[bytes], name: str, dtype: np.dtype, size: int | None = None, channel: int = 0, channels: int = 1
+    stream: IO[bytes],
+    name: str,
+    dtype: np.dtype,
+    size: int | None = None,
+    channel: int = 0,
+    channels: int = 1,
+    parts: int = 2,
 ) -> Iterator[np.ndarray]:
-    for data in read_blocks(stream, name, 2 * dtype.itemsize * channels, size):
-        yield to_complex(np.frombuffer(data, dtype).reshape(-1, channels, 2)[:, channel].ravel())
+    """`parts` is 2 for I and Q, and 1 for real values."""
+    for data in read_blocks(stream, name, parts * dtype.itemsize * channels, size):
+        values = np.frombuffer(data, dtype).reshape(-1, channels, parts)[:, channel].ravel()
+        yield to_complex(values) if parts == 2 else with_zero_q(values)

@@ -48,13 +48,19 @@ _CAPTURE = _core(
 )
 
 
+_NEEDED = "core:datatype", "core:sample_rate", "core:num_channels", START
+
+
 def _check_keys(name: str, section: dict[str, Any], known: dict[str, _Rule | None]) -> None:
-    """Refuse what looks like a misspelt core key, which would otherwise be passed over in silence."""
+    """Warn of what looks like a misspelt core key, and refuse it if the samples cannot be read without that key."""
     for key in section.keys() - known.keys():
         spelt = key.lower() if ":" in key else f"core:{key.lower()}"
-        meant = difflib.get_close_matches(spelt, known.keys() - section.keys(), n=1, cutoff=0.85)
-        if meant:
-            raise InputError(f"{name}: unknown key {key!r}: did you mean {meant[0]!r}?")
+        missing = known.keys() - section.keys() if spelt.startswith("core:") else ()
+        for meant in difflib.get_close_matches(spelt, missing, n=1, cutoff=0.85):
+            if meant in _NEEDED:
+                raise InputError(f"{name}: unknown key {key!r}: did you mean {meant!r}?")
+            if known[meant]:
+                log.warning("%s: unknown key %r is passed over: did you mean %r?", name, key, meant)
 
 
 def read_metadata(stream: IO[bytes], name: str) -> dict[str, Any]:
@@ -71,7 +77,9 @@ def read_metadata(stream: IO[bytes], name: str) -> dict[str, Any]:
     empty: dict[str, Any] = {"global": {}, "captures": [], "annotations": []}
     for key in metadata.keys() - empty.keys():  # recorders add objects of their own, which are passed over
         for meant in difflib.get_close_matches(key.lower(), empty.keys() - metadata.keys(), n=1, cutoff=0.8):
-            raise InputError(f"{name}: unknown key {key!r}: did you mean {meant!r}?")
+            if meant != "annotations":
+                raise InputError(f"{name}: unknown key {key!r}: did you mean {meant!r}?")
+            log.warning("%s: unknown key %r is passed over: did you mean %r?", name, key, meant)
     metadata = {key: metadata.get(key, value) for key, value in empty.items()}
     if isinstance(metadata["global"], dict):
         _mend_header(name, metadata["global"])

@@ -37,14 +37,13 @@ def _recording(
     datatype = info["core:datatype"]
     if not re.fullmatch(r"[cr]([fiu](16|32|64)_[lb]e|[iu]8(_[lb]e)?)", datatype):
         raise InputError(f"{name}: core:datatype {datatype!r} is not one of SigMF's, such as cf32_le, ci16_be or cu8")
-    if datatype.startswith("r"):
-        raise InputError(f"{name} is real-valued ({datatype}): record complex samples")
+    parts = 1 if datatype.startswith("r") else 2
     channels = int(info.get("core:num_channels", 1))
     if channels > MAX_CHANNELS:
         raise InputError(f"{name} has {channels} channels, and the limit is {MAX_CHANNELS}: save one by itself")
     bits = int(datatype[2:].split("_")[0])
     part = np.dtype(f"{'>' if datatype.endswith('_be') else '<'}{datatype[1]}{bits // 8}")
-    width, antenna = 2 * part.itemsize * channels, chosen_channel(name, channels, channel)
+    width, antenna = parts * part.itemsize * channels, chosen_channel(name, channels, channel)
     captures = metadata["captures"] or [{"core:sample_start": 0}]
     # Indices count from core:offset in one part of the specification and from the file's start in another.
     origin = info.get("core:offset", 0) if captures[0]["core:sample_start"] >= info.get("core:offset", 0) else 0
@@ -54,20 +53,33 @@ def _recording(
     if total < starts[-1] * width:
         log.warning("%s: the data end before the last capture begins: the file was cut off", name)
 
+    rates = {
+        each["core:sample_rate"] for each in (info, *captures) if type(each.get("core:sample_rate")) in (int, float)
+    }
+    if len(rates) > 1:
+        log.warning("%s changes its sample rate between captures, and all are read at one: save each by itself", name)
+
     def read() -> Iterator[np.ndarray]:
         with open_data() as stream:
             edges = [0, *(start * width for start in starts), max(total, 0)]
             for header, first, end in zip([0, *headers], edges, edges[1:]):
                 stream.seek(header, 1)
                 length = max(0, min(end, total) - first)
-                yield from read_interleaved(stream, name, part, length, antenna, channels)
+                yield from read_interleaved(stream, name, part, length, antenna, channels, parts)
 
     marks = [
         Capture(start, capture.get("core:frequency"), _time(capture.get("core:datetime")))
         for start, capture in zip(starts, captures)
     ]
     return Recording(
-        name, read, max(total, 0) // width, info.get("core:sample_rate"), marks, metadata=metadata, channels=channels
+        name,
+        read,
+        max(total, 0) // width,
+        info.get("core:sample_rate"),
+        marks,
+        metadata=metadata,
+        channels=channels,
+        is_real=parts == 1,
     )
 
 

@@ -1,4 +1,4 @@
-"""Two-channel WAV and RF64 files. Neither `wave` nor SciPy streams floats or reads past an unfinished header."""
+"""WAV and RF64 files. Neither `wave` nor SciPy streams floats or reads past an unfinished header."""
 
 import re
 import struct
@@ -8,7 +8,7 @@ from typing import IO
 import numpy as np
 
 from ..errors import InputError
-from .recording import Capture, Recording, log, read_blocks, read_interleaved, to_complex
+from .recording import PIECE, Capture, Recording, log, read_blocks, to_complex, with_zero_q
 
 _PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
 _TYPES = {
@@ -43,11 +43,42 @@ def _chunks(stream: IO[bytes], name: str) -> tuple[dict[bytes, bytes], int, int]
     raise InputError(f"{name} is damaged: its WAV header leads to no data chunk within {_MAX_HEADER >> 20} MiB")
 
 
-def _read_24(stream: IO[bytes], name: str, size: int | None) -> Iterator[np.ndarray]:
-    for data in read_blocks(stream, name, 6, size):
+def _data(stream: IO[bytes], name: str, width: int, size: int | None) -> Iterator[bytes]:
+    """Yield the samples of every data chunk, joined into long pieces. A KiwiSDR writes one for each 512 samples."""
+    held: list[bytes] = []
+    count = 0
+    while True:
+        for data in read_blocks(stream, name, width, size):
+            held, count = [*held, data], count + len(data)
+            if count >= PIECE or size is None:
+                yield b"".join(held)
+                held, count = [], 0
+        size = None if size is None else _next_data(stream, name, size)
+        if size is None:
+            yield b"".join(held)
+            return
+
+
+def _next_data(stream: IO[bytes], name: str, size: int) -> int | None:
+    """Pass over the chunks that follow one of `size` bytes, and return the size of the next with samples."""
+    stream.read(size % 2)
+    while len(head := stream.read(8)) == 8 and head[:3] not in (b"ID3", b"TAG"):
+        kind, size = struct.unpack("<4sI", head)
+        if kind == b"data":
+            return size
+        if size > _MAX_HEADER or not all(32 <= letter < 127 for letter in kind):
+            log.warning("%s goes on after the samples that its header counts, and that rest is left out", name)
+            break
+        stream.read(size + size % 2)
+    return None
+
+
+def _samples(data: bytes, dtype: str, channels: int) -> np.ndarray:
+    if not dtype:  # 24 bits
         wide = np.zeros((len(data) // 3, 4), np.uint8)
         wide[:, 1:] = np.frombuffer(data, np.uint8).reshape(-1, 3)
-        yield to_complex(wide.view("<i4").ravel())
+    values = np.frombuffer(data, dtype) if dtype else wide.view("<i4").ravel()
+    return to_complex(values) if channels == 2 else with_zero_q(values)
 
 
 def _chunk_follows(stream: IO[bytes], end: int, file_size: int) -> bool:
@@ -80,9 +111,8 @@ def open_wav(stream: IO[bytes], name: str, file_size: int | None) -> Recording:
     code, channels, rate, _, _, bits = struct.unpack_from("<HHIIHH", header)
     if code == _EXTENSIBLE and len(header) >= 26:
         code = struct.unpack_from("<H", header, 24)[0]
-    if channels != 2:
-        kind = "one channel, so it is real-valued" if channels == 1 else f"{channels} channels"
-        raise InputError(f"{name} has {kind}: record I and Q as two channels")
+    if channels not in (1, 2):
+        raise InputError(f"{name} has {channels} channels: save I and Q as two, or real samples as one")
     if (code, bits) not in _TYPES:
         raise InputError(f"{name} has WAV format {code} with {bits} bits: save it as 8, 16, 24 or 32-bit PCM, or float")
     # A recorder that was stopped, or that writes to a pipe, leaves zero, a huge number or an old one as the size.
@@ -95,8 +125,9 @@ def open_wav(stream: IO[bytes], name: str, file_size: int | None) -> Recording:
     dtype, frequency = _TYPES[code, bits], _frequency(chunks.get(b"auxi", b""))
     return Recording(
         name,
-        lambda: read_interleaved(stream, name, np.dtype(dtype), size) if dtype else _read_24(stream, name, size),
-        None if size is None else size // (bits // 4),
+        lambda: (_samples(data, dtype, channels) for data in _data(stream, name, channels * bits // 8, size) if data),
+        None if size is None or b"kiwi" in chunks else size // (channels * bits // 8),
         float(rate) or None,
         [Capture(0, frequency)] if frequency else [],
+        is_real=channels == 1,
     )

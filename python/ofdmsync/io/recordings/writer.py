@@ -49,7 +49,8 @@ class Writer:
             self._path, kind = self._path.with_suffix(DATA), "cf32"
         if kind not in RAW:
             raise InputError(
-                f"cannot write {target}: end the name in {META}, .{', .'.join(RAW)}, or give - for standard output"
+                f"cannot write {target}: end the name in {META}, .{', .'.join(list(RAW)[:5])}, "
+                "or give - for standard output"
             )
         self._dtype, self._keep, self._piped = np.dtype(RAW[kind]), keep, target == "-"
         if not self._piped:

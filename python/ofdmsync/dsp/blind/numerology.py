@@ -1,0 +1,164 @@
+"""Tell whether samples are OFDM, and find their useful length N and their prefix G.
+
+A prefix makes x[n + N] repeat x[n] for G samples in every N + G. Pilots, tones and looped signals make repeats too, so
+each lag that stands out is put to a proof. The likeness at that lag,
+
+    u[n] = 2·Re(x[n + N]·x*[n]·e^(−jφ)) / (|x[n]|² + |x[n + N]|²),
+
+must be a train of pulses with a period S and a width S − N, and be low between them. With a height a and a duty d, its
+autocovariance then has a triangle of height a²·d and that half-width at S. Of the lags that pass, N is the shortest
+with a high a: pilots give a low one, and a preamble that comes again gives a long lag.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+import scipy.interpolate
+import scipy.ndimage
+import scipy.signal
+
+from .occupancy import Band, cut_out, in_use
+
+_OVERSAMPLING = 2.0  # so that a whole lag is near enough
+_SHORTEST, _LONGEST = 16, 1 << 17  # lags, in the band's own samples
+_LONGEST_WINDOWED = 1 << 13
+_LEAST_SYMBOLS = 6
+_MOST_SAMPLES, _PROOF_SAMPLES, _PROOF_SYMBOLS = 1 << 20, 1 << 17, 100
+_PEAK_DEVIATIONS, _PULSE_DEVIATIONS = 4.0, 6.0
+_MOST_LAGS = 10  # of each search
+_PREFIXES = 1 / 140, 0.85  # as shares of N: DVB-T2's shortest, and DRM's longest
+_NARROWEST = 3.0  # prefix. Nearer to the lag, u repeats because it shares a sample
+_HEIGHTS = 0.15, 1.25  # a: that at -6 dB, and 1 with room for noise
+_NEARLY_HIGHEST = 0.6
+_BETWEEN_PULSES = 0.3  # the most that pilots repeat there
+_LEAST_KURTOSIS = 1.7  # noise and OFDM have 2, one carrier of QAM less than 1.65, and FM 1
+_MARGIN = 8  # samples
+_PERIODS = 8  # over which the period is read
+
+
+class Numerology(NamedTuple):
+    """Lengths are in the input's samples."""
+
+    useful: float
+    symbol: float  # with its prefix
+
+    @property
+    def prefix(self) -> float:
+        return self.symbol - self.useful
+
+
+class _Proof(NamedTuple):
+    height: float
+    lag: float
+    period: float
+
+
+def _without_lines(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the samples with the spectrum's lines cut down, and their autocorrelation with its slopes eased too."""
+    size = scipy.fft.next_fast_len(len(x) * 9 // 8 // 256 + 1) * 256
+    spectrum = scipy.fft.fft(x, size)
+    powers = np.abs(spectrum) ** 2
+    coarse = scipy.ndimage.median_filter(powers.reshape(256, -1).mean(axis=1), 5, mode="wrap")
+    usual = np.repeat(scipy.ndimage.uniform_filter1d(coarse, 5, mode="wrap") + coarse.mean() / 2, size // 256)
+    gains = usual / np.maximum(usual, powers / 100)
+    correlation = np.abs(scipy.fft.rfft(powers * gains / usual))[: min(_LONGEST, len(x) // _LEAST_SYMBOLS)]
+    return scipy.fft.ifft(spectrum * np.sqrt(gains))[: len(x)], correlation / (correlation[0] + 1e-30)
+
+
+def _correlated_lags(correlation: np.ndarray, count: int) -> list[int]:
+    """Return the highest peaks, short lags preferred. This finds a weak signal, if its pilots are few."""
+    places = scipy.signal.find_peaks(correlation, _PEAK_DEVIATIONS * (_OVERSAMPLING / count) ** 0.5)[0]
+    places = places[places >= _SHORTEST]
+    return places[np.argsort(-correlation[places] / places**0.25)][:_MOST_LAGS].tolist()
+
+
+def _matching_lags(x: np.ndarray) -> list[int]:
+    """Return the lags at which short windows come again almost exactly, which no pilots make them do."""
+    found, low, sums = [], _SHORTEST, np.cumsum(np.r_[0, np.abs(x) ** 2], dtype=float)
+    while low < min(_LONGEST_WINDOWED, len(x) / _LEAST_SYMBOLS / 2):
+        width = max(6, low // 20)
+        size = scipy.fft.next_fast_len(low + width + 4)
+        firsts = np.arange(0, len(x) - low - size, width)[: max(700, 500_000 // low)]
+        windows, later = (np.lib.stride_tricks.sliding_window_view(x, each) for each in (width, size))
+        spectra = scipy.fft.fft(later[firsts + low - 2]) * scipy.fft.fft(windows[firsts], size).conj()
+        matches = np.abs(scipy.fft.ifft(spectra, overwrite_x=True)[:, : low + 4]) ** 2
+        energies = (sums[width:] - sums[:-width] + 1e-9).astype(np.float32)
+        matches /= (
+            np.lib.stride_tricks.sliding_window_view(energies, low + 4)[firsts + low - 2] * energies[firsts, None]
+        )
+        scores = np.mean(matches * matches * matches, axis=0)
+        places = scipy.signal.find_peaks(scores)[0]
+        found += [(scores[at] - np.median(scores), low - 2 + at) for at in places[np.argsort(-scores[places])][:3]]
+        low *= 2
+    return [int(lag) for _, lag in sorted(found, reverse=True)[:_MOST_LAGS]]
+
+
+def _likeness(x: np.ndarray, lag: float) -> np.ndarray:
+    """φ is that of the short windows that repeat best."""
+    count = min(len(x) - int(lag) - 2 * _MARGIN - 1, max(_PROOF_SAMPLES, round(_PROOF_SYMBOLS * lag)))
+    early, width = x[_MARGIN : _MARGIN + count], max(3, int(lag) // 40)
+    late = x[_MARGIN + int(lag) :][:count]
+    products = late * early.conj() * (2 / (np.abs(early) ** 2 + np.abs(late) ** 2 + np.float32(1e-30)))
+    means = products[: count // width * width].reshape(-1, width).mean(axis=1)
+    return (products * np.complex64(np.exp(-1j * np.angle(np.sum(means * np.abs(means) ** 6))))).real
+
+
+def _prove(u: np.ndarray, lag: float) -> _Proof | None:
+    reach, mean = round(2 * (_PERIODS + 1) * lag), float(u.mean())
+    size = scipy.fft.next_fast_len(len(u) + reach, real=True)
+    covariance = scipy.fft.irfft(np.abs(scipy.fft.rfft(u - mean, size)) ** 2, size)[:reach] / len(u)
+
+    def contrast(places: np.ndarray, aside: np.ndarray | float) -> np.ndarray:
+        middle, before, after = np.interp([places, places - aside, places + aside], np.arange(reach), covariance)
+        return middle - (before + after) / 2
+
+    periods = np.arange(lag + max(_NARROWEST, _PREFIXES[0] * lag), lag * (1 + _PREFIXES[1]), max(0.125, lag / 4000))[
+        :, None
+    ]
+    multiples = np.arange(1, _PERIODS + 1)
+    period = periods[
+        (contrast(periods * multiples[:3], np.minimum(periods - lag, periods / 2)) @ [1, 0.7, 0.5]).argmax(), 0
+    ]
+    width, near = period - lag, period + np.linspace(-1, 1, 401)[:, None] * (0.5 + (period - lag) / 12)
+    period = near[(contrast(near * multiples, max(2.0, width / 6)) @ 0.9**multiples).argmax(), 0]
+    found, slope = contrast(period * multiples[:3], width), contrast(period, width / 2)
+    noise = np.sqrt(1.5 * _OVERSAMPLING / len(u)) * covariance[0]
+    duty = width / period
+    height = np.sqrt(max(found[0], 0.0) / duty)
+    is_clear = max(found[0], min(found.sum() / 3**0.5, 2 * found[0])) > _PULSE_DEVIATIONS * noise
+    is_clear &= found[1] > max(found[0] / 4, _PULSE_DEVIATIONS / 2 * noise)
+    is_triangle = 0.2 * found[0] - 2 * noise < slope < 0.8 * found[0] + 2 * noise
+    fits = _HEIGHTS[0] < height < _HEIGHTS[1] and abs(mean - height * duty) < _BETWEEN_PULSES
+    return _Proof(height, lag, period) if is_clear and is_triangle and fits else None
+
+
+def _sharpened(x: np.ndarray, proof: _Proof) -> float:
+    """Return the lag, to a small part of a sample, at which the prefixes repeat best."""
+    u, width = _likeness(x, proof.lag), proof.period - proof.lag
+    pulses = scipy.ndimage.uniform_filter1d(u, max(2, round(0.7 * width)))
+    near = scipy.ndimage.uniform_filter1d(pulses, round(proof.period / 2) * 2 + 1)
+    places = np.flatnonzero(pulses - near > np.quantile(pulses - near, 1 - 0.4 * width / proof.period)) + _MARGIN
+    lags = proof.lag + np.arange(-3, 4)
+    matches = [abs(np.vdot(x[places], x[places + int(each)])) / np.linalg.norm(x[places + int(each)]) for each in lags]
+    fine = np.linspace(lags[1], lags[-2], 401)
+    return float(fine[scipy.interpolate.CubicSpline(lags, matches)(fine).argmax()])
+
+
+def find_numerology(spectrum: np.ndarray, band: Band) -> Numerology | None:
+    """Return the numerology of one band of a transformed stretch, if it is OFDM."""
+    x, step = cut_out(spectrum, band, _OVERSAMPLING)
+    x = in_use(x / (np.abs(x).max() + np.float32(1e-30)), 64)[:_MOST_SAMPLES]
+    powers = np.abs(x) ** 2
+    if len(x) < 8 * _SHORTEST * _LEAST_SYMBOLS or not np.mean(powers**2) > _LEAST_KURTOSIS * powers.mean() ** 2:
+        return None
+    x, correlation = _without_lines(x)
+    lags = {*_correlated_lags(correlation, len(x)), *_matching_lags(x)}
+    proofs = list(filter(None, (_prove(_likeness(x, lag), lag) for lag in sorted(lags))))
+    high = [each for each in proofs if each.height > _NEARLY_HIGHEST * min(1.0, max(proofs).height)]
+    best = max(
+        (each for each in high if each.period < 1.1 * high[0].period),
+        key=lambda each: each.height**2 * (1 - each.lag / each.period) ** 0.5,
+        default=None,
+    )
+    return Numerology(_sharpened(x, best) * step, best.period * step) if best else None

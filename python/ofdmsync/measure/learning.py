@@ -1,0 +1,133 @@
+"""Learn the waveform of an OFDM signal that no preset fits, and prove it with the ordinary receiver."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+
+from ..dsp.blind.link import learn_link
+from ..dsp.blind.numerology import Numerology
+from ..dsp.blind.occupancy import Band
+from ..dsp.blind.repetition import LEAST_FRAMES, Shape
+from ..dsp.channel.corrector import Corrector
+from ..dsp.choices import UNKNOWN
+from ..dsp.receiver.chain import Chain
+from ..dsp.receiver.ledger import Ledger
+from ..dsp.receiver.settings import Settings
+from ..dsp.signals.waveform import Waveform
+from .known_frames import FrameFind, loudest, tuned_to
+from .request import Request
+
+_WHOLE_SAMPLES, _WHOLE_SHARE = 0.3, 4e-4  # by which a length may miss a whole number: its error, and a crystal's
+_SHARP_PREFIX = 32  # samples, up to which a prefix's length is known to a fraction of one
+_LARGE_FFT = 512  # from which on the useful length itself tells the SFO
+_PROOF_SYMBOLS = 2000
+_WIDEST = 0.8  # of its rate, that a signal may fill once it is thinned
+
+
+class Learnt(NamedTuple):
+    find: FrameFind
+    notes: list[str]
+    tracked: float  # share of the frames
+
+
+def whole_shape(numerology: Numerology, step: float) -> Shape | None:
+    """Return the lengths at one sample in `step`, if they are whole numbers."""
+    useful, symbol = numerology.useful / step, numerology.symbol / step
+    size = min(
+        range(round(useful) - 2, round(useful) + 3),
+        key=lambda each: abs(each - useful) + 0.4e-3 * useful * (scipy.fft.next_fast_len(max(each, 1)) != each),
+    )
+    is_sharp, slack = symbol - useful < _SHARP_PREFIX, _WHOLE_SAMPLES + _WHOLE_SHARE * size
+    if is_sharp:  # then the period is the better known
+        is_whole = (
+            abs(symbol - round(symbol)) < slack / 2 + numerology.prefix / step / 100
+            and abs(useful - size) < 1.6 * slack
+        )
+    else:
+        is_whole = abs(useful - size) < slack
+    return Shape(size, round(symbol) - size) if is_whole and 16 <= size <= 8192 else None
+
+
+def receive_stretch(samples: np.ndarray, settings: Settings) -> Ledger:
+    chain = Chain(
+        replace(settings, method="kim", frame_period=None, track=settings.waveform.has_payload), lambda frames: None
+    )
+    chain.process(loudest(samples, round(_PROOF_SYMBOLS * settings.waveform.symbol_len * settings.step)))
+    chain.finish()
+    return chain.ledger
+
+
+def _thinning(shape: Shape, band: Band) -> int:
+    """Return by how much a signal can be thinned, which filters its neighbours out."""
+    common = math.gcd(*shape)
+    return max(
+        each
+        for each in range(1, common + 1)
+        if each == 1 or common % each == 0 and each * band.width < _WIDEST and shape.fft_len >= 16 * each
+    )
+
+
+def describe(waveform: Waveform) -> str:
+    stock = "GNU Radio's ofdm_tx, " * bool(waveform.standard)
+    kind = "two different training symbols" if waveform.first_training is not None else "one training symbol twice"
+    length = "any number of" if waveform.payload_symbols == UNKNOWN else waveform.payload_symbols
+    payload = f", {length} {waveform.modulation} symbols" * (waveform.has_payload and not stock)
+    return (
+        f"{stock}FFT length {waveform.fft_len}, prefix {waveform.cp_len}, {len(waveform.carriers)} carriers, "
+        f"{len(waveform.pilot_carriers)} pilots, {kind}{payload}"
+    )
+
+
+def _notes(settings: Settings, is_symmetric: bool, request: Request) -> list[str]:
+    rate = (
+        "--waveform-rate"
+        if request.waveform_rate
+        else "the recording's own rate, at which a symbol is a whole number of samples"
+    )
+    middle = "the carriers lie symmetric about an empty one"
+    return [
+        f"learnt the link: {describe(settings.waveform)}",
+        f"assumed for the CFO's whole subcarriers: {middle}"
+        if is_symmetric
+        else "the carriers are not symmetric about an empty one, so the CFO may be off by whole subcarriers",
+        f"assumed for the SFO: the transmitter's nominal rate is {rate}",
+    ]
+
+
+def learn(
+    samples: np.ndarray, band: Band, numerology: Numerology, given: Settings, request: Request, is_alone: bool
+) -> Learnt | None:
+    """`given` has the recording's rate and the user's options. Its own waveform does not matter."""
+    step, rate = (
+        given.samp_rate / request.waveform_rate if given.samp_rate and request.waveform_rate else 1.0,
+        given.samp_rate,
+    )
+    if not (shape := whole_shape(numerology, step)):
+        return None
+    if not (is_alone or request.waveform_rate) and rate:
+        step = _thinning(shape, band)
+        shape = Shape(shape.fft_len // step, shape.cp_len // step)
+    shift = band.centre * (-1 if given.swap_iq else 1)
+    sfo = (shape.fft_len * step / numerology.useful - 1) * (shape.fft_len >= _LARGE_FFT)
+    link = learn_link(Corrector(shift, step).process(samples.conj() if given.swap_iq else samples), shape, sfo)
+    best: Learnt | None = None
+    for waveform in link.waveforms if link else ():
+        assert link
+        base = replace(
+            replace(request, waveform_rate=rate and rate / step).settings(waveform, rate, given.center_freq), step=step
+        )
+        settings, cfo = tuned_to(shift + link.cfo / step / shape.fft_len, base, False)
+        ledger = receive_stretch(samples, settings)
+        readings = ledger.readings.all()
+        if not (readings and readings[0]["frames"] >= LEAST_FRAMES and abs(readings[0]["cfo"] - cfo) < 0.25):
+            continue
+        tracked = ledger.tracked / ledger.frames if waveform.has_payload else 0.5
+        if tracked >= 0.5 and (not best or tracked > best.tracked + 0.05):
+            find = FrameFind(replace(base, step=step if request.waveform_rate else 1.0), settings, cfo)
+            best = Learnt(find, _notes(settings, link.is_symmetric, request), tracked)
+        if tracked > 0.9:
+            break
+    return best

@@ -1,0 +1,111 @@
+"""The one stage that finds out what samples hold. The commands use it to get onto a signal, and to explain a
+failure.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+
+from ..dsp.blind import occupancy
+from ..dsp.blind.numerology import Numerology, find_numerology
+from ..dsp.blind.occupancy import WHOLE, Band
+from ..dsp.receiver.settings import Settings
+from .known_frames import FrameFind, find_known_frames
+from .known_stations import StationFind, find_station
+
+STRETCH = 1 << 21  # samples that one survey takes
+_MOST_EXAMINED = 6  # bands, of which each takes up to half a second
+
+
+class Signal(NamedTuple):
+    band: Band
+    numerology: Numerology | None = None
+    frames: FrameFind | None = None
+    station: StationFind | None = None
+
+    @property
+    def is_known(self) -> bool:
+        return bool(self.frames or self.station)
+
+    @property
+    def nominal_numerology(self) -> Numerology | None:
+        """That of its standard, for a signal that is too weak or too short to show its own."""
+        if self.frames:
+            waveform, step = self.frames.settings.waveform, self.frames.settings.step
+            return Numerology(waveform.fft_len * step, waveform.symbol_len * step)
+        station = self.station
+        return (
+            Numerology(station.mode.useful * station.samp_rate, station.mode.symbol * station.samp_rate)
+            if station
+            else None
+        )
+
+    @property
+    def kind(self) -> str:
+        if self.frames:
+            return self.frames.settings.waveform.name
+        return (
+            self.station.mode.signal
+            if self.station
+            else "ofdm"
+            if self.numerology
+            else "tone"
+            if self.band.is_line
+            else "other"
+        )
+
+
+def cleaned(samples: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return the samples without DC and what is not finite, over a scale that suits single precision, and that
+    scale.
+    """
+    x = np.where(np.isfinite(samples), samples, 0).astype(np.complex64, copy=False)
+    scale = float(np.abs(x.view(np.float32)).max(initial=1e-30))
+    x /= scale
+    return x - x.mean(), scale
+
+
+class Survey:
+    """`candidates` are the waveforms to look for, each with the settings that the user gave."""
+
+    def __init__(self, samples: np.ndarray, samp_rate: float | None, candidates: Sequence[Settings] = ()) -> None:
+        (self.samples, self.scale), self._rate, self._candidates = cleaned(samples[:STRETCH]), samp_rate, candidates
+        self.powers = occupancy.spectrogram(self.samples)
+        self.groups = occupancy.neighbours(occupancy.occupied_bands(self.powers))
+        self._spectrum: np.ndarray | None = None
+
+    def numerology(self, band: Band) -> Numerology | None:
+        if self._spectrum is None:
+            self._spectrum = scipy.fft.fft(self.samples, scipy.fft.next_fast_len(len(self.samples)))
+        return find_numerology(self._spectrum, band)
+
+    def _named(self, band: Band, numerology: Numerology | None) -> Signal:
+        frames = find_known_frames(self.samples, band, numerology, self._candidates)
+        station = None if frames else find_station(self.samples, band, numerology, self._rate)
+        return Signal(band, numerology, frames, station)
+
+    def _in_group(self, group: list[Band]) -> list[Signal]:
+        """Take neighbours for one signal, unless they make more sense apart."""
+        if len(group) == 1 and group[0].is_line:
+            return [Signal(group[0])]
+        band = occupancy.joined(group)
+        whole = self._named(band, self.numerology(band))
+        if len(group) == 1 or whole.station or whole.frames and whole.frames.fills(band):
+            return [whole]
+        wide = [each for each in group if each.width > band.width / 6]
+        parts = [self._named(each, whole.numerology or self.numerology(each)) for each in wide]
+        is_better = any(each.is_known or each.numerology and not whole.numerology for each in parts)
+        return parts if is_better else [whole]
+
+    @np.errstate(all="ignore")
+    def signals(self, known: Sequence[Band] = ()) -> list[Signal]:
+        """Return them, the strongest first. Bands that overlap a `known` one are passed over."""
+        groups = [group for group in self.groups if not any(occupancy.joined(group).overlaps(each) for each in known)]
+        found = [each for group in groups[:_MOST_EXAMINED] for each in self._in_group(group)]
+        found += [Signal(band) for group in groups[_MOST_EXAMINED:] for band in group]
+        if known or any(each.numerology or each.is_known or each.band.width > 0.5 for each in found):
+            return found
+        whole = self._named(WHOLE, self.numerology(WHOLE))  # a signal that fills the band, or is weak, shows no edges
+        return [whole] * bool(whole.numerology or whole.is_known) + found
