@@ -25,6 +25,9 @@ class StationFind(NamedTuple):
     is_swapped: bool = False  # I and Q
     station: int | None = None
 
+    def has(self, numerology: Numerology | None) -> bool:
+        return bool(numerology and _rate_of(numerology, self.mode, self.samp_rate) == self.samp_rate)
+
     @property
     def channel(self) -> float:
         """The offset to tune to: the roundest that leaves a CFO which any search covers, or 0 if that does."""
@@ -78,12 +81,13 @@ def _broadcast(samples: np.ndarray, band: Band, numerology: Numerology, rate: fl
 def find_station(
     samples: np.ndarray, band: Band, numerology: Numerology | None, rate: float | None
 ) -> StationFind | None:
-    if not numerology:  # a cell's own signals show far below its prefixes
-        is_possible = rate and band.width * rate >= LEAST_RATE
-        return _searched(samples, band, lte.MODES[0], rate, False) if rate and is_possible else None
     for mode in (*lte.MODES, dab.MODE):
-        if (at := _rate_of(numerology, mode, rate)) and at >= LEAST_RATE:
+        if numerology and (at := _rate_of(numerology, mode, rate)) and at >= LEAST_RATE:
             for is_swapped in (False, True):
                 if found := _searched(samples, band, mode, at, is_swapped):
                     return found
-    return _broadcast(samples, band, numerology, rate) if rate else None
+    if not rate:
+        return None
+    found = _broadcast(samples, band, numerology, rate) if numerology else None
+    # A cell's own signals show far below its prefixes, and an idle cell has few of those.
+    return found or (_searched(samples, band, lte.MODES[0], rate, False) if band.width * rate >= LEAST_RATE else None)

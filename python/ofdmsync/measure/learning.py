@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
 
 from ..dsp.blind.link import learn_link
 from ..dsp.blind.numerology import Numerology
@@ -20,8 +19,7 @@ from ..dsp.signals.waveform import Waveform
 from .known_frames import FrameFind, loudest, tuned_to
 from .request import Request
 
-_WHOLE_SAMPLES, _WHOLE_SHARE = 0.3, 4e-4  # by which a length may miss a whole number: its error, and a crystal's
-_SHARP_PREFIX = 32  # samples, up to which a prefix's length is known to a fraction of one
+_WHOLE_SHARE = 3e-4  # by which a crystal may make a length miss its whole number
 _LARGE_FFT = 512  # from which on the useful length itself tells the SFO
 _PROOF_SYMBOLS = 2000
 _WIDEST = 0.8  # of its rate, that a signal may fill once it is thinned
@@ -33,22 +31,24 @@ class Learnt(NamedTuple):
     tracked: float  # share of the frames
 
 
+def _roughness(number: int) -> int:
+    """Return the largest prime factor, as far as 11. Designers choose FFT lengths whose factors are small."""
+    for prime in (2, 3, 5, 7):
+        while number % prime == 0:
+            number //= prime
+        if number == 1:
+            return prime
+    return 11
+
+
 def whole_shape(numerology: Numerology, step: float) -> Shape | None:
     """Return the lengths at one sample in `step`, if they are whole numbers."""
-    useful, symbol = numerology.useful / step, numerology.symbol / step
-    size = min(
-        range(round(useful) - 2, round(useful) + 3),
-        key=lambda each: abs(each - useful) + 0.4e-3 * useful * (scipy.fft.next_fast_len(max(each, 1)) != each),
-    )
-    is_sharp, slack = symbol - useful < _SHARP_PREFIX, _WHOLE_SAMPLES + _WHOLE_SHARE * size
-    if is_sharp:  # then the period is the better known
-        is_whole = (
-            abs(symbol - round(symbol)) < slack / 2 + numerology.prefix / step / 100
-            and abs(useful - size) < 1.6 * slack
-        )
-    else:
-        is_whole = abs(useful - size) < slack
-    return Shape(size, round(symbol) - size) if is_whole and 16 <= size <= 8192 else None
+    useful, symbol, blur = (each / step for each in numerology)
+    slack = blur + _WHOLE_SHARE * useful
+    sizes = range(max(16, math.ceil(useful - slack)), min(8192, math.floor(useful + slack)) + 1)
+    size = min(sizes, key=lambda each: (_roughness(each), abs(each - useful)), default=0)
+    is_whole = abs(symbol - round(symbol)) < slack / 2 + (symbol - useful) / 100
+    return Shape(size, round(symbol) - size) if size and is_whole and round(symbol) > size else None
 
 
 def receive_stretch(samples: np.ndarray, settings: Settings) -> Ledger:

@@ -84,7 +84,7 @@ class Survey:
     def _named(self, band: Band, numerology: Numerology | None) -> Signal:
         frames = find_known_frames(self.samples, band, numerology, self._candidates)
         station = None if frames else find_station(self.samples, band, numerology, self._rate)
-        return Signal(band, numerology, frames, station)
+        return Signal(band, numerology if not station or station.has(numerology) else None, frames, station)
 
     def _in_group(self, group: list[Band]) -> list[Signal]:
         """Take neighbours for one signal, unless they make more sense apart."""
@@ -108,4 +108,4 @@ class Survey:
         if known or any(each.numerology or each.is_known or each.band.width > 0.5 for each in found):
             return found
         whole = self._named(WHOLE, self.numerology(WHOLE))  # a signal that fills the band, or is weak, shows no edges
-        return [whole] * bool(whole.numerology or whole.is_known) + found
+        return [whole, *(each for each in found if each.band.is_line)] if whole.numerology or whole.is_known else found

@@ -14,7 +14,7 @@ from .repetition import Frames, Shape, best_slope
 _ABOVE_NOISE = 7.0  # times the noise in a mean training symbol, which chance passes on one bin in 1,000
 _DEEPEST_FADE = 0.004  # of the usual carrier's power; below it lies what leaks into the empty ones
 _STEADY = 0.5  # share of a carrier's power that all frames have in common, for it to be a pilot
-_STOCK_MATCH = 0.9, 0.65  # of the two sync words with each other, and of neighbouring carriers' gains
+_STOCK_MATCH = 0.8, 0.65  # of the two sync words with each other, and of neighbouring carriers' gains
 
 
 class Pilots(NamedTuple):
@@ -36,7 +36,7 @@ class Stock(NamedTuple):
 def used_bins(frames: Frames) -> np.ndarray:
     """Return the bins that the second training symbol fills, counted from DC and in order."""
     powers = np.fft.fftshift(np.abs(frames.training[1]) ** 2)
-    usual = np.median(powers[powers > powers.mean() / 2])
+    usual = np.median(powers[powers >= powers.mean() / 2])
     is_used = powers > max(_ABOVE_NOISE * frames.noise / len(frames.payloads), _DEEPEST_FADE * usual)
     # A weak bin with no used one near it is noise, or the leak of a strong one.
     near = np.convolve(is_used, [1, 1, 0, 1, 1], "same")

@@ -1,11 +1,13 @@
 """Learn a link's waveform from its frames: carriers, training symbols, pilots and modulation."""
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
 
 from ..channel.resampler import Resampler, Rotator
 from ..choices import UNKNOWN
+from ..estimators.known_symbols import template
 from ..signals.waveform import Waveform
 from . import equaliser, layout
 from .repetition import Frames, Shape, best_slope, find_frames
@@ -100,6 +102,9 @@ def _own_waveform(frames: Frames, shape: Shape, bins: np.ndarray, centre: int) -
     scale = np.sqrt(np.mean(np.abs(training) ** 2))
     channel, kept = second / training, is_data | pilots.is_one_sequence
     is_on = np.abs(first) ** 2 > np.abs(second) ** 2 / 8
+    for parity in (0, 1):  # Schmidl and Cox's first symbol
+        if np.sum(np.abs(first[carriers % 2 != parity]) ** 2) < np.sum(np.abs(first) ** 2) / 10:
+            is_on &= carriers % 2 == parity
     if not frames.is_identical:
         first = first / channel * is_on
         first[is_on] = _snapped(first[is_on], weights[is_on])
@@ -162,6 +167,11 @@ def learn_link(samples: np.ndarray, shape: Shape, sfo: float = 0.0) -> Link | No
         payloads, phase, delay = _steadied(payloads, *more, 1), phase + more[0], delay + more[1]
     frames = frames._replace(payloads=payloads, training=_steadied(frames.training, phase, delay, -1))
     if stock:
-        return Link(layout.stock_waveforms(frames, shape, stock, NAME), cfo, True)
-    waveforms = [_own_waveform(frames, shape, bins, centre)] if np.median(frames.lengths) >= 1 else []
+        with contextlib.suppress(ValueError):
+            return Link(layout.stock_waveforms(frames, shape, stock, NAME), cfo, True)
+    waveforms = []
+    if np.median(frames.lengths) >= 1:
+        with contextlib.suppress(ValueError):  # what was learnt makes no waveform that a receiver can find
+            template(waveform := _own_waveform(frames, shape, bins, centre))
+            waveforms.append(waveform)
     return Link(waveforms + [_preamble_alone(frames, shape, bins, centre)] * frames.is_identical, cfo, is_symmetric)

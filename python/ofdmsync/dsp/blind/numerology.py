@@ -30,6 +30,7 @@ _MOST_LAGS = 10  # of each search
 _PREFIXES = 1 / 140, 0.85  # as shares of N: DVB-T2's shortest, and DRM's longest
 _NARROWEST = 3.0  # prefix. Nearer to the lag, u repeats because it shares a sample
 _HEIGHTS = 0.15, 1.25  # a: that at -6 dB, and 1 with room for noise
+_OTHER_LAGS = 0.61, 0.79  # as shares of the lag, and no simple fractions, at which pilots would repeat
 _NEARLY_HIGHEST = 0.6
 _BETWEEN_PULSES = 0.3  # the most that pilots repeat there
 _LEAST_KURTOSIS = 1.7  # noise and OFDM have 2, one carrier of QAM less than 1.65, and FM 1
@@ -42,6 +43,7 @@ class Numerology(NamedTuple):
 
     useful: float
     symbol: float  # with its prefix
+    blur: float = 0.0  # by which the useful length may be off
 
     @property
     def prefix(self) -> float:
@@ -104,15 +106,25 @@ def _likeness(x: np.ndarray, lag: float) -> np.ndarray:
     return (products * np.complex64(np.exp(-1j * np.angle(np.sum(means * np.abs(means) ** 6))))).real
 
 
-def _prove(u: np.ndarray, lag: float) -> _Proof | None:
-    reach, mean = round(2 * (_PERIODS + 1) * lag), float(u.mean())
-    size = scipy.fft.next_fast_len(len(u) + reach, real=True)
-    covariance = scipy.fft.irfft(np.abs(scipy.fft.rfft(u - mean, size)) ** 2, size)[:reach] / len(u)
+class _Covariance:
+    """The autocovariance of the likeness at one lag."""
 
-    def contrast(places: np.ndarray, aside: np.ndarray | float) -> np.ndarray:
-        middle, before, after = np.interp([places, places - aside, places + aside], np.arange(reach), covariance)
+    def __init__(self, x: np.ndarray, lag: float) -> None:
+        u, reach = _likeness(x, lag), round(2.3 * (_PERIODS + 1) * lag)
+        size, self.mean = scipy.fft.next_fast_len(len(u) + reach, real=True), float(u.mean())
+        self._values = scipy.fft.irfft(np.abs(scipy.fft.rfft(u - self.mean, size)) ** 2, size)[:reach] / len(u)
+        self.noise = np.sqrt(1.5 * _OVERSAMPLING / len(u)) * self._values[0]
+
+    def contrast(self, places: np.ndarray, aside: np.ndarray | float) -> np.ndarray:
+        """Return by how much it is higher at `places` than that far to each side."""
+        lags = np.arange(len(self._values))
+        middle, before, after = np.interp([places, places - aside, places + aside], lags, self._values)
         return middle - (before + after) / 2
 
+
+def _prove(x: np.ndarray, lag: float) -> _Proof | None:
+    covariance = _Covariance(x, lag)
+    contrast, mean, noise = covariance.contrast, covariance.mean, covariance.noise
     periods = np.arange(lag + max(_NARROWEST, _PREFIXES[0] * lag), lag * (1 + _PREFIXES[1]), max(0.125, lag / 4000))[
         :, None
     ]
@@ -123,14 +135,17 @@ def _prove(u: np.ndarray, lag: float) -> _Proof | None:
     width, near = period - lag, period + np.linspace(-1, 1, 401)[:, None] * (0.5 + (period - lag) / 12)
     period = near[(contrast(near * multiples, max(2.0, width / 6)) @ 0.9**multiples).argmax(), 0]
     found, slope = contrast(period * multiples[:3], width), contrast(period, width / 2)
-    noise = np.sqrt(1.5 * _OVERSAMPLING / len(u)) * covariance[0]
     duty = width / period
     height = np.sqrt(max(found[0], 0.0) / duty)
     is_clear = max(found[0], min(found.sum() / 3**0.5, 2 * found[0])) > _PULSE_DEVIATIONS * noise
     is_clear &= found[1] > max(found[0] / 4, _PULSE_DEVIATIONS / 2 * noise)
     is_triangle = 0.2 * found[0] - 2 * noise < slope < 0.8 * found[0] + 2 * noise
     fits = _HEIGHTS[0] < height < _HEIGHTS[1] and abs(mean - height * duty) < _BETWEEN_PULSES
-    return _Proof(height, lag, period) if is_clear and is_triangle and fits else None
+    if not (is_clear and is_triangle and fits):
+        return None
+    # Where the samples themselves repeat with that period, as in a loop or a short training field, any lag has pulses.
+    others = (_Covariance(x, round(lag * share)).contrast(period, width) for share in _OTHER_LAGS)
+    return _Proof(height, lag, period) if sum(others) < found[0] / 2 else None
 
 
 def _sharpened(x: np.ndarray, proof: _Proof) -> float:
@@ -154,11 +169,11 @@ def find_numerology(spectrum: np.ndarray, band: Band) -> Numerology | None:
         return None
     x, correlation = _without_lines(x)
     lags = {*_correlated_lags(correlation, len(x)), *_matching_lags(x)}
-    proofs = list(filter(None, (_prove(_likeness(x, lag), lag) for lag in sorted(lags))))
+    proofs = list(filter(None, (_prove(x, lag) for lag in sorted(lags))))
     high = [each for each in proofs if each.height > _NEARLY_HIGHEST * min(1.0, max(proofs).height)]
     best = max(
         (each for each in high if each.period < 1.1 * high[0].period),
         key=lambda each: each.height**2 * (1 - each.lag / each.period) ** 0.5,
         default=None,
     )
-    return Numerology(_sharpened(x, best) * step, best.period * step) if best else None
+    return Numerology(_sharpened(x, best) * step, best.period * step, step / 2) if best else None

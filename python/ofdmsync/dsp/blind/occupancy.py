@@ -66,7 +66,7 @@ def _gap(a: Band, b: Band) -> float:
 
 
 def _is_skirt(band: Band, strong: Band) -> bool:
-    return band.level_db < strong.level_db - _SKIRT_DB and _gap(band, strong) < strong.width / 2
+    return band.level_db < strong.level_db - _SKIRT_DB and max(band.width, _gap(band, strong)) < strong.width / 2
 
 
 def occupied_bands(powers: np.ndarray) -> list[Band]:

@@ -158,7 +158,7 @@ def _frames_at(x: np.ndarray, starts: np.ndarray, seed: int, shape: Shape) -> Fr
     pair = _known_pair(around, shape) if len(windows) >= LEAST_FRAMES else None
     if not pair:
         return None
-    known, windows = around[:, pair[0] : pair[0] + 2], windows + shape.symbol * _AROUND[pair[0] + 2]
+    known, windows = around[:, pair[0] : pair[0] + 2], windows + shape.symbol * (_AROUND[pair[0]] + 2)
     training = known.mean(axis=0)
     noise = float(np.median(np.sum(np.abs(known - training) ** 2, axis=0))) / (len(known) - 1.3)
     room = (np.append(windows[1:] - 2 * shape.symbol, len(x)) - windows + shape.symbol // 4) // shape.symbol

@@ -234,6 +234,6 @@ class PrefixAcquisition(Acquisition):
         if follower is None:
             self.stretch = max(self.stretch, min(2 * self.stretch, self._longest))  # for slow modes and short prefixes
             return
-        key = follower.mode, follower.station.period
+        key = follower.mode.name, follower.station.period
         self._stations = {key: self._stations[key]} if key in self._stations else {}
         self._adopt(baseband, key, follower.station, follower.resume)

@@ -3,6 +3,7 @@
 Folded over the symbol, that product is a pulse. Its harmonics stand in for carriers, and a delay tilts their phases.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -21,6 +22,7 @@ from .station import SEARCHED_SFO, Follower, Identity, Station
 _BLOCK_SECONDS, _LEAST_BLOCK = 0.02, 6000  # and in samples
 _BLOCKS = 7  # that a search looks at: enough to confirm a clock
 _LEAST_STRENGTH = 25.0
+_LONGEST_PILOTS, _PILOT_DEVIATIONS = 32, 10.0  # symbols, and how far above white noise their repeat must stand
 _FIRST_SFO_ERROR = 200e-6  # of a follower, whose search knew the lag only to a fraction of a sample
 
 
@@ -131,6 +133,16 @@ def _is_noise_like(samples: np.ndarray) -> bool:
     return bool(powers.std() > 0.6 * powers.mean())
 
 
+def _with_pilots(mode: Mode, repeats: np.ndarray, symbol: float, count: int) -> Mode:
+    """Return a user's mode with the number of symbols after which its pilots come again, if any do."""
+    reach = [
+        (2 * number * symbol, 2 + 2 * number * symbol * _FIRST_SFO_ERROR) for number in range(1, _LONGEST_PILOTS + 1)
+    ]
+    shares = np.array([repeats[round(at - by) : round(at + by) + 1].max() for at, by in reach if at < len(repeats) / 3])
+    is_clear = shares > max(_PILOT_DEVIATIONS / math.sqrt(count), 0.7 * shares.max(initial=0))
+    return mode._replace(pilot_symbols=int(is_clear.argmax()) + 1) if is_clear.any() else mode
+
+
 def find_prefix(baseband: Baseband, first: int, end: int, modes: Sequence[Mode]) -> PrefixFollower | None:
     """Return a follower for the mode whose prefixes show best between two samples, if they keep a steady clock."""
     stream, rate = baseband.stream, baseband.rate
@@ -147,7 +159,9 @@ def find_prefix(baseband: Baseband, first: int, end: int, modes: Sequence[Mode])
         near = repeats[low : round(2 * lag * (1 + SEARCHED_SFO)) + 1]
         tops = near * (near == scipy.ndimage.maximum_filter1d(near, 3))
         for at in map(int, np.argsort(-tops)[: min(2, np.sum(tops > max(2.6 / np.sqrt(end - first), near.max() / 2)))]):
-            follower = PrefixFollower(mode, baseband, peak_lag(repeats, low + at), near.max(), first, symbols)
+            heard = peak_lag(repeats, low + at)
+            own = _with_pilots(mode, repeats, symbol, end - first) if mode.signal == "ofdm" else mode
+            follower = PrefixFollower(own, baseband, heard, near.max(), first, symbols)
             places = first + follower.station.period * np.array([0, _BLOCKS // 2, _BLOCKS - 1])
             matches = [follower.measure(stream, places[0])]
             if not matches[0].strength > _LEAST_STRENGTH / 3:
