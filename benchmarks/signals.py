@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from gnuradio.ofdmsync import Waveform
 from gnuradio.ofdmsync.dsp.channel.impairments import complex_noise
-from gnuradio.ofdmsync.dsp.channel.link import lte_station
+from gnuradio.ofdmsync.dsp.channel.link import station as simulated
 from gnuradio.ofdmsync.dsp.signals.constellations import random_points
 from gnuradio.ofdmsync.dsp.signals.frames import FrameMaker, modulate
 
@@ -34,7 +34,7 @@ def station() -> np.ndarray:
         print(f"The station is {STATION}.")
         return (np.fromfile(path, "u1") - 127.5).view(complex)
     print(f"The station is simulated: set OFDMSYNC_AIR to the folder of {STATION} for the real one.")
-    return np.concatenate(list(lte_station(1, 1.0, 22e-6, 1860e6, 0.0, 0)))
+    return np.concatenate(list(simulated("lte", 1, 1.0, 22e-6, 1860e6, 0.0, 0)))
 
 
 def write_all(folder: Path) -> dict[str, Path]:

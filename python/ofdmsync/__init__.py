@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from .dsp.estimators.bounds import crb_unknown_channel as crb_unknown_channel
     from .dsp.estimators.bounds import crb_unknown_taps as crb_unknown_taps
     from .dsp.signals.waveform import Waveform as Waveform
+    from .io.corrections import saved_correction as saved_correction
     from .io.waveform_file import load_waveform as load_waveform
     from .measure.analysis import analyze as analyze
     from .measure.calibration import calibrate as calibrate
@@ -39,6 +40,7 @@ _MODULES = {
     "analyze": "measure.analysis",
     "calibrate": "measure.calibration",
     "identify": "measure.identification",
+    "saved_correction": "io.corrections",
     "estimate": "dsp.estimators.batch",
     "crb_paper": "dsp.estimators.bounds",
     "crb_unknown_channel": "dsp.estimators.bounds",

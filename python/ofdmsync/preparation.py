@@ -57,8 +57,15 @@ RECEIVER = (
 )
 TAGGED = Task("tagged frames", 16, "detection.scan.measure", _synchroniser(False))
 STUDY = Task("the paper's study", 16, "estimators.batch._differing_batch", _load_study)
-STATIONS = Task("stations", 10, "calibration.lte_search.best_lines", _load_stations)
-EVERYTHING = *RECEIVER, TAGGED, STUDY, STATIONS
+STATIONS = Task("stations", 10, "calibration.standards.lte_search.best_lines", _load_stations)
+ADDRESSES = Task(
+    "Wi-Fi addresses",
+    6,
+    "signals.wifi_address.read_senders",
+    lambda: Tracker(Waveform.preset("wifi"), by_address=True).prepare(),
+)
+CALIBRATOR = RECEIVER[-1], STATIONS
+EVERYTHING = *RECEIVER, TAGGED, STUDY, STATIONS, ADDRESSES
 
 
 def _is_done(task: Task) -> bool:

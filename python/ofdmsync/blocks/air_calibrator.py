@@ -1,19 +1,20 @@
 """The `air_calibrator` block."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
+from .. import preparation
 from ..dsp import checks
 from ..dsp.calibration.calibrator import LATELY, Calibrator
 from ..dsp.calibration.verdict import Reading
-from .support.base import StreamBlock, Tag, collect_once
+from .support.base import RECEIVER_CHUNK, StreamBlock, Tag, collect_once
 from .support.tags import RX_FREQ, RX_RATE, symbol, tag_number
 
 
 class air_calibrator(StreamBlock):
-    """Measures how fast the receiver's crystal is, from the LTE, DAB or television station in its input.
+    """Measures how fast the receiver's crystal is, from the LTE, 5G, DAB or television station in its input.
 
     While it hears a station it sends a reading on `estimates` every `interval` seconds of signal. Those can drive
     `offset_corrector` and `offset_panel`.
@@ -21,16 +22,18 @@ class air_calibrator(StreamBlock):
     Args:
         samp_rate, center_freq: in Hz. A radio's `rx_rate` and `rx_freq` tags override them, and a change starts afresh.
             Without a frequency only the SFO counts.
-        signal: `auto`, `lte`, `dab`, `dvb-t`, `dvb-t2`, `isdb-t` or `drm`.
+        signal: `auto`, `lte`, `nr`, `dab`, `dvb-t`, `dvb-t2`, `isdb-t` or `drm`.
         durations: another continuous OFDM's useful symbol and prefix, in seconds.
     """
+
+    _intake = RECEIVER_CHUNK  # so that the buffer before it outlasts a search
 
     def __init__(
         self,
         samp_rate: float = 1.92e6,
         center_freq: float | None = None,
         signal: str = "auto",
-        durations: Any = None,
+        durations: Sequence[float] | None = None,
         interval: float = 0.2,
     ) -> None:
         super().__init__(outputs=0)
@@ -41,6 +44,7 @@ class air_calibrator(StreamBlock):
         self._signal, self._durations, self._interval = signal, durations, checks.number("interval", interval, 0.01)
         self._reset()
         self.message_port_register_out(symbol("estimates"))
+        preparation.prepare(preparation.CALIBRATOR)
         Calibrator.prepare()
         collect_once(air_calibrator)
 
@@ -62,7 +66,7 @@ class air_calibrator(StreamBlock):
                 self._reset()
 
     def _reset(self) -> None:
-        self._calibrator = Calibrator(self._rate, self._frequency, self._signal, self._durations)
+        self._calibrator = Calibrator(self._rate, self._frequency, self._signal, self._durations, is_paced=True)
         self._due, self._reported = 0.0, -math.inf
 
     def _process(self, samples: np.ndarray, tags: list[Tag]) -> None:
@@ -88,7 +92,13 @@ class air_calibrator(StreamBlock):
         self._due, self._reported = self._calibrator.seconds + self._interval, self._calibrator.heard_at
         stations, fast = reading["stations"], reading["ppm_correction"] * 1e-6
         sfo, sfo_std = -fast / (1 + fast), reading["ppm_correction_std"] * 1e-6
-        record = {**stations[0], **reading, **reading.get("settings", {}), "settings": None}
+        record = {
+            **stations[0],
+            **reading,
+            **reading.get("settings", {}),
+            "settings": None,
+            "beams": len(stations[0].get("beams", ())) or None,
+        }
         record |= {"stations": len(stations), "start": index, "samp_rate": self._rate}
         record |= {"sfo": sfo, "sfo_std": sfo_std, "sfo_ppm": sfo * 1e6, "sfo_ppm_std": sfo_std * 1e6}
         if (

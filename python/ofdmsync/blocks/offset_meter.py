@@ -21,6 +21,7 @@ class offset_meter(Meter):
         track, payload_symbols, modulation, forgetting: whether payloads are tracked, and how; see `offset_tracker`.
         frame_period: as for `clock_estimator`.
         symbols: adds a stream output with the equalised data carriers, for `offset_panel`.
+        by_address: tells Wi-Fi senders apart by their address, and not by their CFO.
     """
 
     def __init__(
@@ -38,6 +39,7 @@ class offset_meter(Meter):
         frame_period: float | str | None = None,
         interval: float = 0.1,
         symbols: bool = False,
+        by_address: bool = False,
     ) -> None:
         waveform = find_waveform(waveform).with_payload(payload_symbols, modulation)
         settings = Settings(
@@ -50,6 +52,7 @@ class offset_meter(Meter):
             track=bool(track) and waveform.has_payload,
             frame_period=frame_period,
             forgetting=checks.number("forgetting", forgetting, 0.8, 1),
+            by_address=bool(by_address),
         )
         super().__init__(settings, None, checks.number("interval", interval, 0), bool(symbols))
 

@@ -13,7 +13,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..measure.text import FrameTable, Record, print_readings
+from ..measure.text import FrameTable, Record, print_devices, print_readings
 from ..progress import reading_progress
 from . import options as shared
 
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_recording(parser, "FILE")
+    shared.add_by_address(parser)
     parser.add_argument("--json", action="store_true", help="print a JSON object a frame, and nothing else")
     parser.add_argument("--summary", action="store_true", help="print each transmitter's reading, and not the frames")
     shared.add_plot(parser, "offsets, channel and constellation")
@@ -63,7 +64,7 @@ def _annotator(
         metadata.add_capture(capture)
 
     def annotate(record: Record) -> None:
-        first, length = record["start"] - waveform.guard_len * settings.step, waveform.preamble_len * settings.step
+        first, length = record["start"] - waveform.guard_len * settings.stride, waveform.preamble_len * settings.stride
         metadata.annotate(round(first), round(length), f"{waveform.name} preamble", record)
 
     return writer, annotate
@@ -79,7 +80,7 @@ def run(options: argparse.Namespace) -> int:
     from ..dsp.receiver.frame_records import each_record
     from ..io.files import check_image, check_target, save_figure
     from ..io.waveform_file import save_waveform
-    from ..measure.analysis import receive, tapped
+    from ..measure.analysis import final_readings, receive, tapped
     from ..measure.frame_plot import Plot
     from ..measure.learning import describe
     from ..measure.planning import make_plan
@@ -113,7 +114,7 @@ def run(options: argparse.Namespace) -> int:
         taps.append(stack.enter_context(reading_progress(recording.length, options.summary or not sys.stdout.isatty())))
         engine = _play if options.engine == "flowgraph" else receive
         ledger = engine(tapped(recording, taps), settings, each_record(settings, takers))
-    readings = ledger.readings.all()
+    readings = final_readings(ledger)
     if options.plot and readings:
         save_figure(plot.draw(recording.name, readings), options.plot)
     if not options.json:
@@ -131,7 +132,7 @@ def _summarise(ledger: Ledger, readings: list[Record]) -> None:
     tracked = f", {ledger.tracked} tracked" if settings.track else ""
     sources = f" from {len(readings)} transmitters" if len(readings) > 1 else ""
     print(f"\n{ledger.frames} frames{sources}{tracked}. Each ± is one standard deviation.")
-    print_readings(readings, settings.spacing)
+    (print_devices if settings.by_address else print_readings)(readings, settings.spacing)
     mends = {
         REASONS[
             state.WRONG_SIGNS

@@ -1,4 +1,4 @@
-"""Measure a radio's crystal error from LTE, DAB or television on the air, or in a recording.
+"""Measure a radio's crystal error from LTE, 5G, DAB or television on the air, or in a recording.
 
 With --source and no --freq it scans for a station. SOURCE is as for the command live, such as rtlsdr.
 """
@@ -6,34 +6,29 @@ With --source and no --freq it scans for a station. SOURCE is as for the command
 from __future__ import annotations
 
 import argparse
-import contextlib
 import json
 import re
 import sys
+import time
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..dsp.choices import SIGNALS
 from ..measure.text import uncertain
-from ..progress import progress_bar, reading_progress
+from ..progress import reading_progress
 from . import options as shared
 from . import radio_options
 
 if TYPE_CHECKING:
     from ..dsp.calibration.calibrator import Calibrator
     from ..dsp.calibration.verdict import Reading
-    from ..flowgraphs.calibrator import Tap
-    from ..io.radios.drivers import Radio
+    from ..io.corrections import Correction
     from ..measure.calibration import Target
     from ..measure.calibration_watch import Progress
+    from ..measure.scan import Found
 
-_RATE = 1.92e6  # LTE's own, which an RTL-SDR makes exactly
-_GOOD_PPM = 0.1
 _PLOT_STEP = 0.05  # seconds
-_GIVE_UP_SECONDS, _LONGEST_SECONDS = 5.0, 30.0  # with no station; with one that never gets that good
-_STARTING_SECONDS = 0.1  # in which a radio may still send what it had before
-_SCAN_GAIN = 0.6  # of the radio's range. An automatic gain would level the spectrum out
 
 
 def _durations(text: str) -> tuple[float, ...]:
@@ -61,7 +56,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--freq", type=shared.positive_hertz, metavar="HZ", help="the channel's middle (default: the file's, or scan)"
     )
     parser.add_argument(
-        "--rate", type=shared.positive_hertz, metavar="HZ", help="sample rate (default: the file's, or 1.92M)"
+        "--rate",
+        type=shared.positive_hertz,
+        metavar="HZ",
+        help="sample rate (default: the file's; 1.92M, or 2.4M to scan)",
     )
     parser.add_argument("--offset", type=shared.hertz, metavar="HZ", help="how far above the centre the channel lies")
     parser.add_argument("--signal", type=str.lower, choices=SIGNALS, default="auto", help="(default: find out)")
@@ -77,6 +75,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--watch", action="store_true", help="keep going, and print a reading every --interval")
     parser.add_argument("--interval", type=shared.seconds, default=1.0, metavar="S", help="(default 1)")
     parser.add_argument("--json", action="store_true", help="print the result as a JSON object")
+    parser.add_argument("--save", action="store_true", help="keep the correction and the station for this radio")
+    parser.add_argument("--name", help="what to call this radio among the saved ones (default: its --source)")
     parser.add_argument("--swap-iq", action="store_true", help="exchange I and Q")
     shared.add_plot(parser, "the correction over time")
     shared.add_file(parser)
@@ -116,87 +116,98 @@ def _from_file(options: argparse.Namespace) -> tuple[Reading, Progress]:
 def _target(options: argparse.Namespace) -> Target:
     from ..measure.calibration import Target
 
-    return Target._make(getattr(options, name) for name in Target._fields)
+    return Target(options.signal, options.durations, options.ppm or 0.0, options.offset, options.swap_iq)
 
 
-def _find(options: argparse.Namespace, radio: Radio, tap: Tap) -> Calibrator:
-    from ..dsp.calibration.calibrator import Calibrator
-    from ..measure.scan import Scan, choose_bands
+def _saved_station(options: argparse.Namespace) -> Found | None:
+    """Return where this radio was last calibrated. Its correction is not applied."""
+    from ..io.corrections import load_corrections
+    from ..measure.scan import Found
 
-    if not radio.controls:
-        return _target(options).calibrator(radio.samp_rate / radio.crystal, options.freq)
-    if options.freq:
-        tap.read(_STARTING_SECONDS)
-        offset = options.freq - (radio.center_freq or 0.0)
-        return Calibrator(radio.samp_rate, options.freq, options.signal, options.durations, offset=offset)
-    bands = choose_bands(options.band, options.signal, radio.reach)
-    scan = Scan(tap, bands, options.signal, (radio.reach[0][0], radio.reach[-1][1]))
-    with progress_bar(scan.hops, "frequencies") as advance_to:
-        calibrator, frequency = scan.run(advance_to)
-    print(f"Found a station near {frequency / 1e6:.1f} MHz.", file=sys.stderr)
-    return calibrator
-
-
-def _follow(options: argparse.Namespace, progress: Progress, tap: Tap) -> None:
-    calibrator = progress.calibrator
-    limit = options.duration or (float("inf") if options.watch else _LONGEST_SECONDS)
-    with contextlib.suppress(KeyboardInterrupt):
-        while calibrator.seconds < limit - 1e-6:
-            progress.add(tap.read(min(0.05, limit - calibrator.seconds)))
-            reading = None if options.watch else calibrator.reading()
-            if reading and calibrator.is_checked and reading["ppm_correction_std"] <= _GOOD_PPM:
-                return
-            if not (options.watch or options.duration or reading) and calibrator.seconds > _GIVE_UP_SECONDS:
-                return
-    calibrator.finish()
+    try:
+        entries = load_corrections().items()
+    except ValueError as error:
+        print(f"warning: {error}", file=sys.stderr)
+        return None
+    own = [
+        each
+        for name, each in entries
+        if (name == options.name if options.name else options.source in (name, each.source))
+    ]
+    entry = max(own, key=lambda each: each.date or "", default=None)
+    if (
+        entry
+        and entry.frequency
+        and entry.signal in SIGNALS[1:]
+        and options.signal in ("auto", entry.signal)
+        and not options.band
+    ):
+        return Found(entry.signal, entry.frequency)
+    return None
 
 
 def _from_radio(options: argparse.Namespace) -> tuple[Reading, Progress]:
+    from .. import preparation
     from ..dsp.calibration.calibrator import Calibrator
-    from ..dsp.calibration.verdict import with_applied
     from ..flowgraphs.calibrator import Tap
     from ..io.radios.drivers import check_radio, open_radio
-    from ..measure.calibration import NoStation, check_limit
-    from ..measure.scan import choose_bands
+    from ..measure.radio_calibration import SCAN_RATE, STATION_RATE, Listener
+    from ..measure.scan_bands import choose_bands
 
-    tuning = radio_options.tuning_from(options, options.rate or _RATE)
+    tuning = radio_options.tuning_from(
+        options, options.rate or (STATION_RATE if options.freq and options.signal != "nr" else SCAN_RATE)
+    )
     check_radio(tuning, needs_frequency=bool(options.durations))
     if not options.freq:
         choose_bands(options.band, options.signal, [(0, float("inf"))])
-    Calibrator(tuning.rate, options.freq, options.signal, options.durations).prepare()
+    _target(options).calibrator(tuning.rate, options.freq)  # bad options and compilation come before the radio starts
+    preparation.prepare(preparation.CALIBRATOR)
+    Calibrator.prepare()
+    first = None if options.freq else _saved_station(options)
     with radio_options.quiet_drivers(options.verbose):
         radio = open_radio(tuning)
-        if radio.controls and not options.freq and options.gain is None:
-            radio.controls.set_gain(_SCAN_GAIN * min(radio.controls.ranges("gain")[-1][1], 80), False)
         tap = Tap(
-            radio,
-            options.swap_iq,
-            lambda *heard: radio_options.check_alive(options, *heard),
-            radio_options.lost_connection(options),
+            radio, options.swap_iq, partial(radio_options.check_alive, options), radio_options.lost_connection(options)
         )
+        listener = Listener(radio, tap, _target(options), partial(_progress, options), options.duration, options.watch)
         with tap.running():
-            progress = _progress(options, _find(options, radio, tap))
-            _follow(options, progress, tap)
-    if reading := progress.calibrator.reading():
-        return with_applied(reading, options.ppm), progress
-    check_limit(progress.calibrator)
-    raise NoStation(
-        f"no station was found in {progress.calibrator.seconds:.1f} s: check that --freq is the middle of an LTE, DAB "
-        "or television channel, and the antenna and --gain; or leave out --freq to scan"
-    )
+            if options.freq or not radio.controls:
+                return listener.at(options.freq)
+            return listener.scan(choose_bands(options.band, options.signal, radio.reach), first)
+
+
+def _save(name: str, result: Reading, options: argparse.Namespace, before: Correction | None) -> None:
+    from ..io.corrections import Correction, corrections_path, save_correction
+
+    if "settings" not in result:
+        raise ValueError("nothing was saved, as the correction is too loose to act on")
+    station, now = result["stations"][0], time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime())
+    values = result.get("ppm_total", result["ppm_correction"]), result["ppm_correction_std"]
+    where = station["signal"], station["station"], result.get("frequency", options.freq)
+    save_correction(name, Correction(round(values[0], 4), round(values[1], 4), now, options.source, *where))
+    replaced = f", in place of {before.ppm:+.3f} ppm, {before.age()}" if before else ""
+    print(f"Saved as {name} in {corrections_path()}{replaced}. --ppm saved applies it.", file=sys.stderr)
+    if not options.name:
+        print("Sticks often share one serial number: if you have several, give each its own --name.", file=sys.stderr)
 
 
 def run(options: argparse.Namespace) -> int:
+    from ..io.corrections import load_corrections
+    from ..io.errors import NothingHeard
     from ..io.files import check_image, save_figure
     from ..io.radios.drivers import driver_of
-    from ..measure.calibration import NoStation
     from ..measure.calibration_text import calibration_lines
 
+    shared.resolve_ppm(options, options.source)
+    name = options.name or options.source
+    if options.save and not name:
+        raise ValueError("--save needs to know which radio made the recording: give --name, such as --name rtlsdr")
+    saved = load_corrections() if options.save else {}  # a damaged file is refused before the work is done
     if options.plot:
         check_image(options.plot, [Path(options.input)] if options.input else [])
     try:
         result, progress = _from_radio(options) if options.source else _from_file(options)
-    except NoStation:
+    except NothingHeard:
         if options.json:
             print(
                 json.dumps({"ppm_correction": None, "ppm_correction_std": None, "basis": None, "stations": []}),
@@ -206,5 +217,7 @@ def run(options: argparse.Namespace) -> int:
     if options.plot:
         save_figure(progress.plot(result), options.plot)
     driver = driver_of(options.source) if options.source else None
-    print(json.dumps(result) if options.json else "\n".join(calibration_lines(result, driver)))
+    print(json.dumps(result) if options.json else "\n".join(calibration_lines(result, driver)), flush=True)
+    if options.save:
+        _save(name, result, options, saved.get(name))
     return 0

@@ -1,13 +1,15 @@
 """Measure a recording's offsets, and write it again without them.
 
 The first pass measures, and the second corrects from the first sample on, following slow drift. With --cfo or --sfo
-it removes those values and measures nothing.
+it removes those values and measures nothing. A station is calibrated, unless --ppm is given, and written without
+the crystal's error.
 """
 
 from __future__ import annotations
 
 import argparse
 import contextlib
+import itertools
 import sys
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
@@ -21,6 +23,7 @@ if TYPE_CHECKING:
     from ..dsp.receiver.settings import Settings
     from ..io.recordings.recording import Recording
 
+_OUTDATED = "ofdmsync:truth", "core:offset"
 _STRETCH_SECONDS = 1.0  # a crystal that warms up moves by less than 0.2 ppm in this time
 
 
@@ -100,16 +103,69 @@ def _open(options: argparse.Namespace, is_given: bool) -> tuple[Recording, Setti
     return recording, settings
 
 
+def _correct_station(options: argparse.Namespace, recording: Recording) -> int:
+    """Take the crystal's error out of a station's recording, which keeps its rate and its centre."""
+    from ..dsp.channel.corrector import correct_stretches
+    from ..io.recordings.reader import Replay
+    from ..io.recordings.writer import Writer
+    from ..measure.calibration import Target, calibrate_recording
+    from ..measure.calibration_text import calibration_lines
+
+    info = {key: value for key, value in recording.metadata.get("global", {}).items() if key not in _OUTDATED}
+    writer = Writer(
+        options.output, recording.samp_rate, force=options.force, inputs=recording.paths, inherited={"global": info}
+    )
+    replay, rate, frequency = (
+        Replay(recording, shared.source_from(options).open),
+        recording.samp_rate or 1.0,
+        recording.center_freq,
+    )
+    ppm, cfo = options.ppm, None
+    if ppm is None:
+        result = calibrate_recording(replay.as_recording(), Target(offset=options.offset, swap_iq=options.swap_iq))[0]
+        print(
+            *itertools.takewhile(lambda line: "station's own" not in line, calibration_lines(result)),
+            sep="\n",
+            file=sys.stderr,
+        )
+        if "settings" not in result:
+            raise ValueError("that is too loose to correct by: record for longer, or give the radio's --ppm")
+        ppm, cfo = result["ppm_correction"], result["stations"][0]["cfo_hz"]
+        if "carrier_offset_hz" in result and abs(result["carrier_offset_hz"]) > rate / 20:
+            cfo = None  # a station off centre stays where it is
+    fast = ppm * 1e-6
+    if cfo is None and not frequency:
+        print("warning: only the clock is corrected, and not the carrier: give --freq", file=sys.stderr)
+    shift = (-fast * (frequency or 0.0) / (1 + fast) if cfo is None else cfo) / rate
+    recording = replay.again()
+    for capture in recording.captures if writer.metadata else ():
+        assert writer.metadata
+        writer.metadata.add_capture(capture._replace(start=round(capture.start / (1 + fast))))
+    with writer:
+        pieces = (piece.conj() if options.swap_iq else piece for piece in recording.pieces())
+        for samples in correct_stretches(pieces, [], 1, shift, 1 + fast):
+            writer.write(samples)
+    print(f"Wrote {writer.count} samples to {options.output}", file=sys.stderr)
+    return 0
+
+
 def run(options: argparse.Namespace) -> int:
     from ..dsp.channel.corrector import correct_stretches
     from ..io.recordings.notes import WAVEFORM_RATE, waveform_note
     from ..io.recordings.reader import Replay
     from ..io.recordings.writer import Writer
+    from ..measure.planning import StationFound
 
     is_given = options.cfo is not None or options.sfo is not None
-    recording, settings = _open(options, is_given)
-    outdated = ("ofdmsync:truth", "core:offset", WAVEFORM_RATE)
-    info = {key: value for key, value in recording.metadata.get("global", {}).items() if key not in outdated}
+    try:
+        recording, settings = _open(options, is_given)
+    except StationFound as found:
+        return _correct_station(options, found.recording)
+    info = {
+        key: value
+        for key, value in recording.metadata.get("global", {}).items()
+        if key not in (*_OUTDATED, WAVEFORM_RATE)
+    }
     if options.waveform or not is_given:
         info |= waveform_note(settings.waveform, settings.waveform_rate)
     writer = Writer(
@@ -123,12 +179,12 @@ def run(options: argparse.Namespace) -> int:
     pieces = (piece.conj() if settings.swap_iq else piece for piece in recording.pieces())
     if writer.metadata:
         for capture in recording.captures:
-            start = round(capture.start * (1 + schedule[0][2]) / settings.step)
+            start = round(capture.start * (1 + schedule[0][2]) / settings.stride)
             writer.metadata.add_capture(
                 capture._replace(start=start, frequency=capture.frequency and capture.frequency + settings.offset)
             )
     with writer:
-        for samples in correct_stretches(pieces, schedule, settings.waveform.fft_len, settings.shift, settings.step):
+        for samples in correct_stretches(pieces, schedule, settings.waveform.fft_len, *settings.conversion):
             writer.write(samples)
     print(f"Wrote {writer.count} samples to {options.output}", file=sys.stderr)
     return 0

@@ -1,7 +1,7 @@
 """Write a test recording with known offsets, and its truth.
 
 The truth goes to OUT.truth.json. A SigMF recording also holds its waveform, so that analyze needs no options.
-With --signal lte it writes a station for calibrate.
+With --signal it writes a station for calibrate.
 """
 
 import argparse
@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from . import options as shared
 
 _RMS = 0.18  # of signal and noise together: 15 dB below the full scale of the integer formats
-_CELL, _STATION_HZ = 101, 806e6
+_CELL, _STATION_HZ = 101, {"lte": 806e6, "nr": 773.05e6}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--rate", type=shared.positive_hertz, metavar="HZ", help="the sample rate to state")
     parser.add_argument("--freq", type=shared.positive_hertz, metavar="HZ", help="the centre frequency to state")
     parser.add_argument(
-        "--signal", type=str.lower, choices=["lte"], help="write a station in place of frames, at 1.92 MS/s"
+        "--signal", type=str.lower, choices=list(_STATION_HZ), help="write an LTE or 5G station in place of frames"
     )
     parser.add_argument("--ppm", type=shared.ppm, default=25.0, help="how fast the station's receiver is (default 25)")
     parser.add_argument("--duration", type=shared.seconds, default=1.0, metavar="S", help="of the station (default 1)")
@@ -55,16 +55,20 @@ def _frames(options: argparse.Namespace, amplitude: float) -> _Signal:
 
 
 def _station(options: argparse.Namespace, amplitude: float) -> _Signal:
-    from ..dsp.channel.link import lte_station
-    from ..dsp.signals import lte
+    from ..dsp.channel.link import STATION_RATES, station
+    from ..dsp.signals import nr
 
-    if options.rate not in (None, lte.RATE):
-        raise ValueError("--signal lte is written at 1.92 MS/s: leave out --rate")
-    frequency = options.freq or _STATION_HZ
-    pieces = lte_station(_CELL, options.duration, options.ppm * 1e-6, frequency, options.snr, options.seed)
-    truth = {"signal": "lte", "station": _CELL, "ppm_correction": options.ppm, "snr_db": options.snr}
+    signal, rate = options.signal, STATION_RATES[options.signal]
+    if options.rate not in (None, rate):
+        raise ValueError(f"--signal {signal} is written at {rate / 1e6:g} MS/s: leave out --rate")
+    frequency = options.freq or _STATION_HZ[signal]
+    if signal == "nr" and not (frequency < 3e9 and len(nr.raster(frequency - 1, frequency + 1))):
+        near = nr.raster(min(frequency, 2.9e9), min(frequency, 2.9e9) + 1.2e6)[0]
+        raise ValueError(f"--freq must lie on 5G's raster and below 3 GHz, such as {near / 1e6:.7g}M")
+    pieces = station(signal, _CELL, options.duration, options.ppm * 1e-6, frequency, options.snr, options.seed)
+    truth = {"signal": signal, "station": _CELL, "ppm_correction": options.ppm, "snr_db": options.snr}
     scaled = (piece * amplitude for piece in pieces)
-    return _Signal(scaled, lte.RATE, frequency, {"ofdmsync:truth": truth}, truth, f"LTE cell {_CELL}")
+    return _Signal(scaled, rate, frequency, {"ofdmsync:truth": truth}, truth, f"{signal.upper()} cell {_CELL}")
 
 
 def run(options: argparse.Namespace) -> int:

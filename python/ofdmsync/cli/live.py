@@ -15,7 +15,8 @@ import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from ..measure.text import Record, uncertain
+from ..io.errors import NothingHeard
+from ..measure.text import Record, print_devices, uncertain
 from . import options as shared
 from . import radio_options
 
@@ -43,6 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--record", metavar="NAME", help="save the samples as a SigMF recording")
     shared.add_force(parser)
     shared.add_receiver(parser, period="auto")
+    shared.add_by_address(parser)
 
 
 class _Monitor:
@@ -84,6 +86,8 @@ class _Monitor:
         return f"no {flowgraph.settings.waveform.name} frames are heard: {cause or advice}"
 
     def report(self, final: bool = False) -> None:
+        from ..measure.analysis import final_readings
+
         flowgraph = self.flowgraph
         rate, frames, samples = flowgraph.radio.samp_rate, flowgraph.ledger.frames, flowgraph.samples
         if final:  # the last summary covers the whole run
@@ -98,7 +102,7 @@ class _Monitor:
             "clipped": clipped,
             **({"whole_run": True} if final else {}),
         }
-        readings = flowgraph.ledger.readings.all()
+        readings = final_readings(flowgraph.ledger, self._options.ppm is not None)
         if frames > self._frames and readings:
             self._last_frame_at = summary["seconds"]
             reading = next((each for each in readings if each["primary"]), readings[0])
@@ -110,6 +114,7 @@ class _Monitor:
                 reading["cfo_std"] * (flowgraph.settings.waveform_rate or rate) / flowgraph.settings.waveform.fft_len
             )
             summary["transmitters"] = len(readings)
+            summary |= {"devices": readings} if self._options.by_address else {}
             if "ppm_correction" in summary and self._options.ppm:
                 summary["ppm_total"] = summary["ppm_correction"] + self._options.ppm
         self._frames, self._samples, self._clipped, self._inspected = (
@@ -119,6 +124,8 @@ class _Monitor:
             flowgraph.inspected,
         )
         print(json.dumps(summary) if self._options.json else _line(summary), flush=True)
+        if final and self._options.by_address and not self._options.json:
+            print_devices(readings, flowgraph.settings.spacing)
         self._warn_once(
             "clipping", clipped > _CLIPPING, lambda: f"{clipped:.1%} of the samples are clipping: lower --gain"
         )
@@ -152,6 +159,8 @@ def _line(summary: Record) -> str:
         parts.append(f"correction left {summary['ppm_correction']:+.2f} ppm, in all {summary['ppm_total']:+.2f}")
     elif "ppm_correction" in summary:
         parts.append(f"radio's correction {summary['ppm_correction']:+.2f} ppm")
+    if "address" in summary:
+        parts.append(summary["address"])
     if summary.get("transmitters", 1) > 1:
         parts.append(f"busiest of {summary['transmitters']} transmitters")
     if summary["overflows"]:
@@ -161,7 +170,9 @@ def _line(summary: Record) -> str:
 
 def _settings(options: argparse.Namespace, radio: Radio | None) -> Settings:
     """--rate is the rate on the air, whatever the radio makes of it."""
-    settings = shared.request_from(options).settings(shared.waveform_from(options), options.rate, options.freq)
+    options.waveform = options.waveform or ("wifi" if options.by_address else None)
+    request = dataclasses.replace(shared.request_from(options), ppm=None)  # the radio takes that out
+    settings = request.settings(shared.waveform_from(options), options.rate, options.freq)
     if radio is None:
         return settings
     # A stream that cannot be tuned is moved by as much as its crystal is off.
@@ -195,7 +206,7 @@ def _listen(options: argparse.Namespace, radio: Radio, writer: Writer | None) ->
     if ended and flowgraph.samples != flowgraph.wanted:
         raise radio_options.lost_connection(options)
     if flowgraph.samples and not flowgraph.ledger.frames:
-        raise ValueError(monitor.silence())
+        raise NothingHeard(monitor.silence())
 
 
 def run(options: argparse.Namespace) -> int:
@@ -203,6 +214,7 @@ def run(options: argparse.Namespace) -> int:
     from ..io.radios.drivers import check_radio, open_radio
     from ..io.recordings.writer import Writer, sigmf_name
 
+    shared.resolve_ppm(options, options.source)
     tuning = radio_options.tuning_from(options, options.rate)
     check_radio(tuning)
     with radio_options.quiet_drivers(options.verbose):

@@ -6,6 +6,7 @@ import argparse
 import dataclasses
 import math
 import re
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -67,6 +68,34 @@ def seconds(text: str) -> float:
 
 def ppm(text: str) -> float:
     return _parse(text, r"(ppm)?", "22.5 or -3ppm")[0]
+
+
+def correction(text: str) -> float | str:
+    """Read a number of ppm, or `saved` or `saved:NAME`, which `resolve_ppm` then looks up."""
+    return text if re.match(r"saved(:|$)", text, re.IGNORECASE) else _parse(text, r"(ppm)?", "22.5, -3ppm or saved")[0]
+
+
+def add_ppm(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--ppm", type=correction, help="the radio's own error, to take out first: a number, saved or saved:NAME"
+    )
+
+
+def resolve_ppm(options: argparse.Namespace, radio: str | None = None) -> None:
+    """Replace a --ppm that names a saved correction by its number, and say which it is."""
+    if isinstance(options.ppm, str):
+        from ..io.corrections import find_correction
+
+        name, entry = find_correction(options.ppm.partition(":")[2] or getattr(options, "name", None), radio)
+        taken = f", taken for {entry.source}" * (entry.source not in (None, name))
+        print(f"note: applying {entry.ppm:+.3f} ppm, saved as {name}{taken}, {entry.age()}", file=sys.stderr)
+        options.ppm = entry.ppm
+
+
+def add_by_address(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--by-address", action="store_true", help="tell Wi-Fi devices apart by their address, and list it"
+    )
 
 
 def carrier_offset(text: str) -> tuple[float, bool]:
@@ -133,7 +162,8 @@ def add_receiver(parser: argparse.ArgumentParser, period: str = "none") -> None:
 def request_from(options: argparse.Namespace) -> Request:
     from ..measure.request import Request
 
-    return Request(**{item.name: getattr(options, item.name) for item in dataclasses.fields(Request)})
+    resolve_ppm(options)
+    return Request(**{item.name: getattr(options, item.name) for item in dataclasses.fields(Request) if item.name in options})
 
 
 def add_file(parser: argparse.ArgumentParser) -> None:
@@ -157,6 +187,7 @@ def add_recording(parser: argparse.ArgumentParser, name: str) -> None:
     add_input(parser, name)
     add_waveform(parser, "find out")
     add_receiver(parser)
+    add_ppm(parser)
     add_force(parser)
 
 

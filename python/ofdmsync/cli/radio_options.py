@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
+from ..io.errors import NothingHeard
 from . import options as shared
 
 if TYPE_CHECKING:
@@ -38,7 +39,7 @@ def add_radio(parser: argparse.ArgumentParser, gain: str) -> None:
 
 
 def add_listening(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--ppm", type=shared.ppm, default=0.0, help="apply this correction, and measure what is left")
+    shared.add_ppm(parser)
     parser.add_argument("--bias-tee", action="store_true", help="power an RTL-SDR's antenna port")
     parser.add_argument(
         "--timeout",
@@ -53,7 +54,7 @@ def tuning_from(options: argparse.Namespace, rate: float) -> Tuning:
     from ..io.radios.drivers import Tuning
 
     return Tuning(
-        options.source, rate, options.freq, options.gain, options.antenna, False, options.ppm, options.bias_tee
+        options.source, rate, options.freq, options.gain, options.antenna, False, options.ppm or 0.0, options.bias_tee
     )
 
 
@@ -75,7 +76,7 @@ def lost_connection(options: argparse.Namespace) -> ValueError:
 
 @contextmanager
 def quiet_drivers(verbose: bool) -> Iterator[None]:
-    """Hold back what libraries write to the process's own streams, and show its end only if the command fails."""
+    """Hold back what libraries write to the process's own streams, and show its end only if the radio fails."""
     if verbose or sys.stderr is sys.__stderr__:
         yield
         return
@@ -85,6 +86,8 @@ def quiet_drivers(verbose: bool) -> Iterator[None]:
             os.dup2(chatter.fileno(), number)
         try:
             yield
+        except NothingHeard:
+            raise
         except Exception:
             chatter.seek(max(0, chatter.seek(0, os.SEEK_END) - _LAST_WORDS))
             for line in filter(str.strip, chatter.read().decode(errors="replace").splitlines()):

@@ -17,24 +17,30 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--sink", required=True, help="the radio, as above")
     shared.add_waveform(parser, "qpsk64-sdr")
     radio_options.add_radio(parser, "the lowest on a USRP, else the driver's")
+    shared.add_ppm(parser)
     parser.add_argument(
         "--frame-period", type=shared.count, metavar="N", help=f"samples from frame to frame (default: a gap of {_GAP})"
     )
 
 
 def run(options: argparse.Namespace) -> int:
+    from .. import preparation
     from ..dsp.signals.frames import FrameMaker
     from ..flowgraphs.transmitter import Transmitter
     from ..io.radios.drivers import Tuning, check_radio, open_radio
 
+    shared.resolve_ppm(options, options.sink)
     waveform = shared.waveform_from(options)
-    tuning = Tuning(options.sink, options.rate, options.freq, options.gain, options.antenna, transmit=True)
+    tuning = Tuning(
+        options.sink, options.rate, options.freq, options.gain, options.antenna, transmit=True, ppm=options.ppm or 0.0
+    )
     check_radio(tuning)
     length = FrameMaker(waveform, 0, 0).period
     period = length + _GAP if options.frame_period is None else options.frame_period
     if period < length:
         raise ValueError(f"--frame-period must be at least {length}, the frame's own length")
     frames = max(1, round(options.duration * options.rate / period)) if options.duration else 0
+    preparation.prepare(preparation.RECEIVER[-1:])
     with radio_options.quiet_drivers(options.verbose):
         radio = open_radio(tuning)
         flowgraph = Transmitter(radio, waveform, options.rate, frames, period - length)

@@ -1,10 +1,8 @@
 """Radio → a queue, from which the calibrator reads as it retunes. As a program, this is `calibrate`."""
 
-import math
 import queue
 import threading
 import time
-from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
@@ -16,8 +14,8 @@ from ..blocks.support.sample_sink import sample_sink
 from ..io.radios.drivers import Radio
 from .runner import Flowgraph, run_program
 
-_PIECE = 4096  # at most, so that little of the old frequency is under way after a retune
-_LONGEST_BACKLOG = 1.0  # seconds
+_PIECE = 1 << 15  # at most
+_PAUSE, _LONGEST_BURST = 0.004, 0.03  # seconds without samples that end a burst, and after which any does
 _QUEUED_SECONDS = 4.0  # that a search may take before the radio has to wait
 
 
@@ -27,10 +25,9 @@ class Tap(Flowgraph):
     def __init__(self, radio: Radio, swap_iq: bool, on_wait: Callable[[float, int], None], ended: Exception) -> None:
         super().__init__()
         self._radio, self._on_wait, self._ended, self.samp_rate = radio, on_wait, ended, radio.samp_rate
-        self._queue: queue.Queue[np.ndarray] = queue.Queue(max(64, round(_QUEUED_SECONDS * radio.samp_rate / _PIECE)))
+        self._queue: queue.Queue[np.ndarray] = queue.Queue(max(64, round(_QUEUED_SECONDS * radio.samp_rate / 4096)))
         self._rest: np.ndarray = np.zeros(0, np.complex64)
         self._count = 0
-        self._lags: deque[float] = deque(maxlen=8)  # only of the last retunes: lost samples add to the lag for good
         self._closed = threading.Event()
         self.connect(radio.block, *[blocks.conjugate_cc()] * swap_iq, sample_sink(self._put))
 
@@ -68,19 +65,24 @@ class Tap(Flowgraph):
         samples, self._rest = np.split(np.concatenate(pieces), [wanted])
         return samples
 
-    def _lag(self) -> float:
-        """Return the clock's time less that of the samples read. It is least when none wait in a driver or a socket."""
-        return time.monotonic() - self._count / self.samp_rate
+    def burst(self) -> np.ndarray:
+        pieces, began = [self._rest, self._next()], time.monotonic()
+        with suppress(queue.Empty):
+            while time.monotonic() < began + _LONGEST_BURST:
+                pieces.append(self._queue.get(timeout=_PAUSE))
+        self._rest, self._count = self._rest[:0], self._count + sum(map(len, pieces[1:]))
+        return np.concatenate(pieces)
 
-    def tune(self, frequency: float, settle: float) -> float:
-        tuned = self._radio.tune(frequency)
-        self._count += sum(len(self._queue.get()) for _ in range(self._queue.qsize()))
-        before = self._lag()
-        self.read(settle)
-        if not -0.2 < (self._lag() - before) / settle < 0.8:  # samples that come at their own pace were not waiting
-            self.read(min(max(before - min(self._lags, default=math.inf), 0.0), _LONGEST_BACKLOG))
-        self._lags.append(self._lag())
-        return tuned
+    def tune(self, frequency: float) -> float:
+        return self._radio.tune(frequency)
+
+    def dim(self, is_dimmed: bool) -> None:
+        if controls := self._radio.controls:
+            ranges, gain = controls.ranges("gain"), self._radio.gain or 0.0
+            far = max(
+                ranges[0][0], min(ranges[-1][1], gain + 20), key=lambda each: abs(each - gain) + 10 * (each < gain)
+            )
+            controls.set_gain(far if is_dimmed else gain, False)
 
 
 if __name__ == "__main__":

@@ -25,5 +25,7 @@ class Receiver(Flowgraph):
         if settings.swap_iq:
             chain.append(blocks.conjugate_cc())
         if settings.converter():
-            chain.append(rate_converter(settings.samp_rate or 1.0, settings.step, settings.offset, crystal))
+            chain.append(
+                rate_converter(settings.samp_rate or 1.0, settings.step, settings.offset, crystal, settings.conversion)
+            )
         self.connect(*chain, self._meter)

@@ -8,6 +8,10 @@ class InputError(ValueError):
     """Names the cause and the mend."""
 
 
+class NothingHeard(InputError):
+    """The radio or the file works, but holds nothing to measure."""
+
+
 def require(module: str, purpose: str, mend: str) -> ModuleType:
     """Import an optional library, or say how to get it."""
     try:

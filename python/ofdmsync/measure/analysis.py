@@ -11,11 +11,13 @@ from ..dsp.receiver.frame_records import Frames, frame_table, records
 from ..dsp.receiver.ledger import Ledger
 from ..dsp.receiver.records import Record, plain
 from ..dsp.receiver.settings import Settings
+from ..dsp.signals import wifi
 from ..dsp.signals.waveform import Waveform
 from ..io.recordings.recording import Recording, log
 from .frame_plot import Plot
 from .planning import make_plan
 from .request import Request, Samples, Source
+from .text import with_verdicts
 
 
 def tapped(recording: Recording, taps: Iterable[Callable[[np.ndarray], Any]]) -> Recording:
@@ -40,6 +42,13 @@ def receive(recording: Recording, settings: Settings, on_frames: Callable[[Frame
             chain.catch_up()
     chain.finish()
     return chain.ledger
+
+
+def final_readings(ledger: Ledger, is_corrected: bool = False) -> list[Record]:
+    """`is_corrected` says that the radio itself has taken its crystal's error out."""
+    settings = ledger.settings
+    frequency = settings.center_freq if settings.by_address and (is_corrected or settings.ppm is not None) else None
+    return with_verdicts(ledger.readings.all(), frequency and wifi.tolerance_ppm(frequency))
 
 
 @dataclass
@@ -79,7 +88,7 @@ def analyze(
         samp_rate, center_freq: in Hz; by default the recording's own.
         format, variable, channel: how to read the file, as for the command.
         options: the command's others: track, payload_symbols, modulation, method, taps, max_cfo, frame_period,
-            waveform_rate, offset and swap_iq.
+            waveform_rate, offset, swap_iq, by_address and ppm.
 
     Raises ValueError with the cause if the input is unusable. Noise gives no frames, and a warning in the log.
     """
@@ -97,5 +106,5 @@ def analyze(
         for record in rows:
             plot.add(record)
 
-    readings = receive(tapped(recording, [plot.keep]), settings, on_frames).readings.all()
+    readings = final_readings(receive(tapped(recording, [plot.keep]), settings, on_frames))
     return Analysis(frames, readings, settings.waveform, notes, lambda: plot.draw(recording.name, readings))

@@ -12,7 +12,7 @@ from ..dsp.calibration.calibrator import LEAST_SECONDS, MAX_PPM, Calibrator
 from ..dsp.calibration.verdict import Reading, with_applied
 from ..dsp.choices import PRESETS
 from ..dsp.signals.waveform import Waveform
-from ..io.errors import InputError
+from ..io.errors import InputError, NothingHeard
 from ..io.recordings.recording import Recording, log
 from . import causes
 from .analysis import tapped
@@ -32,10 +32,6 @@ class Calibration(dict):
         if name not in self:
             raise AttributeError(name)
         return self[name]
-
-
-class NoStation(InputError):
-    pass
 
 
 class Target(NamedTuple):
@@ -77,8 +73,10 @@ def look(head: np.ndarray, recording: Recording, target: Target) -> tuple[Target
     """Return the target, moved to a station that lies off centre, and the cause if that is not found either."""
     rate, absence = recording.samp_rate or 0.0, f"no station was found in {recording.name}"
     if cause := causes.misreading(head, recording.raw_format, recording.is_real):
-        raise NoStation(f"{absence}: {cause}")
-    signals = Survey(head, rate, [Request().settings(Waveform.preset(name), rate, None) for name in PRESETS]).signals()
+        raise NothingHeard(f"{absence}: {cause}")
+    signals = Survey(
+        head, rate, [Request().settings(Waveform.preset(name), rate, None) for name in PRESETS], recording.center_freq
+    ).signals()
     mistakes = [(_mistake(each.station, target, rate), each.station) for each in signals if each.station]
     for station in (station for mistake, station in mistakes if not mistake):
         if station.channel and target.offset is None:
@@ -91,7 +89,7 @@ def look(head: np.ndarray, recording: Recording, target: Target) -> tuple[Target
         return target, f"{absence}: its {station.mode.signal.upper()} is too weak or too short to measure"
     ofdm = next((each for each in signals if each.numerology or each.frames), None)
     if mistakes:
-        raise NoStation(f"{absence}: {mistakes[0][0]}")
+        raise NothingHeard(f"{absence}: {mistakes[0][0]}")
     if ofdm and ofdm.numerology and not ofdm.frames:
         option = causes.durations_option(ofdm.numerology, rate)
         mend = (
@@ -113,7 +111,8 @@ def calibrate_recording(
     watch: Callable[[Calibrator], Progress] = Progress,
     tap: Callable[[np.ndarray], object] = len,
 ) -> tuple[Reading, Progress]:
-    """Raise NoStation, with the likely cause, if there is none. `watch` makes what feeds the calibrator, and `tap` gets
+    """Raise NothingHeard, with the likely cause, if there is none. `watch` makes what feeds the calibrator, and `tap`
+    gets
     each piece.
     """
     if not (rate := recording.samp_rate):
@@ -122,7 +121,7 @@ def calibrate_recording(
         raise InputError(f"{recording.name} was retuned as it was recorded: save the part at one frequency by itself")
     progress, count = watch(target.calibrator(rate, recording.center_freq)), 0
     held: list[np.ndarray] = []
-    preparation.prepare([preparation.RECEIVER[-1], preparation.STATIONS])
+    preparation.prepare(preparation.CALIBRATOR)
     pieces: Iterable[np.ndarray] = (
         piece.conj() if target.swap_iq else piece for piece in tapped(recording, [tap]).pieces()
     )
@@ -148,12 +147,12 @@ def calibrate_recording(
             f"no station was found in {recording.name}: it lasts {seconds * 1e3:.3g} ms, and at least "
             f"{LEAST_SECONDS * 1e3:g} are needed"
         )
-    raise NoStation(cause or look(head, recording, target)[1])
+    raise NothingHeard(cause or look(head, recording, target)[1])
 
 
 def check_limit(calibrator: Calibrator) -> None:
     if ppm := calibrator.refused_ppm():
-        raise NoStation(
+        raise NothingHeard(
             f"a station's clock is {ppm:+.0f} ppm from ours, beyond the limit of ±{MAX_PPM} ppm for a crystal: "
             "check that --rate is the rate that the radio really had"
         )
@@ -171,11 +170,11 @@ def calibrate(
     offset: float | None = None,
     **reading: Any,
 ) -> Calibration:
-    """Measure how fast a receiver's crystal is, from LTE, DAB or television in its samples. It needs no GNU Radio.
+    """Measure how fast a receiver's crystal is, from LTE, 5G, DAB or television in its samples. It needs no GNU Radio.
 
     Args:
         samp_rate, center_freq: in Hz; by default the recording's own. Without a frequency only the SFO counts.
-        signal: `auto`, `lte`, `dab`, `dvb-t`, `dvb-t2`, `isdb-t` or `drm`.
+        signal: `auto`, `lte`, `nr`, `dab`, `dvb-t`, `dvb-t2`, `isdb-t` or `drm`.
         durations: another continuous OFDM's useful symbol and prefix, in seconds.
         ppm: a correction to apply first. The result is what is left.
         offset: Hz from the centre to the channel. By default it is found.

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from ..dsp.calibration.settings import LOOSEST_PPM, PLUTO_CRYSTAL, Settings
+from ..dsp.calibration.radio_settings import LOOSEST_PPM, PLUTO_CRYSTAL, Settings
 from ..dsp.calibration.verdict import Reading, StationRecord
 from .text import uncertain
 
@@ -16,8 +16,11 @@ def _station(station: StationRecord, where: str) -> str:
     if station["cfo_hz"] is not None:
         whole = " (its whole subcarriers from the SFO)" if "cfo_modulo_hz" in station else ""
         cfo = f"CFO {uncertain(station['cfo_hz'], station['cfo_hz_std'])} Hz{whole}, "
-    sfo = uncertain(station["sfo_ppm"], station["sfo_ppm_std"])
-    return f"{name} ({station['mode']}){where}: {cfo}SFO {sfo} ppm, SNR {station['snr_db']:.1f} dB"
+    sfo = "" if station["sfo_ppm"] is None else f"SFO {uncertain(station['sfo_ppm'], station['sfo_ppm_std'])} ppm, "
+    beams = station.get("beams", [])
+    mode = station["mode"] + f", beam{'s' * (len(beams) > 1)} {' '.join(map(str, beams))}" * bool(beams)
+    where = f" on {station['frequency'] / 1e6:.7g} MHz" if "frequency" in station else where
+    return f"{name} ({mode}){where}: {cfo}{sfo}SNR {station['snr_db']:.1f} dB"
 
 
 def _gqrx(setting: float) -> str:
@@ -65,7 +68,12 @@ def calibration_lines(result: Reading, driver: str | None = None) -> Iterator[st
             f"The carrier is {result['carrier_offset_hz'] / 1e3:+.1f} kHz from where this crystal puts it: "
             "a converter, or a wrong frequency. So the SFO alone counts."
         )
-    basis = "the SFO" if result["basis"] == "sfo" else "CFO and SFO, which agree"
+    if result["basis"] == "cfo":
+        yield (
+            "The recording is too short for an SFO. The CFO alone cannot rule out a converter, a wrong --freq, or the "
+            "next point of the raster, 100 kHz away below 3 GHz. Record half a second for that."
+        )
+    basis = {"sfo": "the SFO", "cfo": "the CFO alone"}.get(result["basis"], "CFO and SFO, which agree")
     value = uncertain(result["ppm_correction"], result["ppm_correction_std"])
     total = result.get("ppm_total", result["ppm_correction"])
     left = f" left, {total:+.2f} in all" if "ppm_total" in result else ""

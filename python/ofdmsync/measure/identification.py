@@ -69,7 +69,8 @@ class Identification:
             ):
                 raise InputError(f"{recording.name}: {cause}")
             self._take(
-                Survey(samples, recording.samp_rate, with_presets(self._asked)), is_thorough=number.bit_count() == 1
+                Survey(samples, recording.samp_rate, with_presets(self._asked), recording.center_freq),
+                is_thorough=number.bit_count() == 1,
             )
 
     def _take(self, survey: Survey, is_thorough: bool) -> None:

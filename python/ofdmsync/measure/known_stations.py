@@ -7,12 +7,12 @@ import numpy as np
 from ..dsp.blind.numerology import Numerology
 from ..dsp.blind.occupancy import Band, in_use
 from ..dsp.calibration.calibrator import LEAST_RATE, Calibrator
-from ..dsp.signals import broadcast, dab, lte
+from ..dsp.signals import broadcast, dab, lte, nr
 from ..dsp.signals.broadcast import Mode
 
 _USUAL_RATES = (1.024e6, 1.92e6, 2e6, 2.048e6, 2.4e6, 2.56e6, 2.88e6, 3.2e6, 3.84e6, 7.68e6, 8e6, 10e6, 15.36e6, 20e6)
 _SAME_DURATION = 2.5e-3  # as a ratio: the worst crystal, and the numerology's own error
-_SECONDS = {"lte": 0.09, "dab": 0.21}  # in which the search finds one
+_SECONDS = {"lte": 0.09, "dab": 0.21, "nr": 0.025}  # in which the search finds one
 _NEAR_HZ = 200e3  # between a band's middle and its carrier
 _EDGELESS = 0.85  # of the sampled band; of a wider band the middle is not known
 _TV_HZ = 4e6  # less than any television channel
@@ -31,6 +31,8 @@ class StationFind(NamedTuple):
     @property
     def channel(self) -> float:
         """The offset to tune to: the roundest that leaves a CFO which any search covers, or 0 if that does."""
+        if self.mode.signal == "nr":  # which is found anywhere
+            return 0.0
         reach = min(_NEAR_HZ, self.samp_rate / 20)
         steps = (each * 10.0**power for power in range(9, -1, -1) for each in (5, 1))
         return (
@@ -65,6 +67,19 @@ def _searched(samples: np.ndarray, band: Band, mode: Mode, rate: float, is_swapp
         return None
     first = reading["stations"][0]
     return StationFind(mode, rate, offset + (first["cfo_hz"] or 0.0), is_swapped, first["station"])
+
+
+def find_blocks(samples: np.ndarray, rate: float | None, frequency: float | None) -> list[StationFind]:
+    """Return the 5G cells. An idle one shows no band and few prefixes, so the whole recording is searched."""
+    if not rate or rate < LEAST_RATE:
+        return []
+    calibrator = Calibrator(rate, frequency, "nr", near=_NEAR_HZ)
+    calibrator.process(samples[: round(_SECONDS["nr"] * rate)], final=True)
+    modes = {mode.name: mode for mode in nr.MODES}
+    return [
+        StationFind(modes[each.identity.mode], rate, each.heard, False, each.identity.number)
+        for each in calibrator.glimpses()
+    ]
 
 
 def _broadcast(samples: np.ndarray, band: Band, numerology: Numerology, rate: float) -> StationFind | None:

@@ -38,6 +38,8 @@ class Plan(NamedTuple):
 class StationFound(InputError):
     """There are no frames, but a station."""
 
+    recording: Recording  # at its start
+
 
 class _Scout:
     def __init__(self, settings: Settings) -> None:
@@ -63,7 +65,9 @@ def candidates_for(recording: Recording, request: Request) -> list[Settings]:
         raise InputError(
             f"{recording.name} names its waveform, {name!r}, but does not hold it: give --waveform its file"
         )
-    if request.waveform is not None:
+    if request.by_address and request.waveform is None and not noted:
+        waveforms = [Waveform.preset("wifi")]
+    elif request.waveform is not None:
         waveforms = [find_waveform(request.waveform)]
         if noted and np.array_equal(noted.known_symbols, waveforms[0].known_symbols):
             waveforms = [waveforms[0].with_payload(noted.payload_symbols, noted.modulation)]
@@ -83,7 +87,8 @@ def with_presets(asked: list[Settings]) -> list[Settings]:
         each for each in map(Waveform.preset, PRESETS) if not any(np.array_equal(each.known_symbols, t) for t in tried)
     )
     return asked + [
-        replace(given, waveform=each, step=step_between(each, given.samp_rate, None), max_cfo=4.0) for each in others
+        replace(given, waveform=each, step=step_between(each, given.samp_rate, None), max_cfo=4.0, by_address=False)
+        for each in others
     ]
 
 
@@ -188,7 +193,7 @@ class _Planner:
             raise InputError(f"{self.absence}: there are only {len(samples)} samples, and a preamble has {shortest}")
         if cause := causes.misreading(samples, recording.raw_format, recording.is_real):
             raise InputError(f"{self.absence}: {cause}")
-        survey = Survey(samples, rate, with_presets(self.asked))
+        survey = Survey(samples, rate, with_presets(self.asked), recording.center_freq)
         signals = survey.signals()
         finds = [each.frames for each in signals if each.frames]
         for find in finds:
@@ -242,7 +247,12 @@ def make_plan(source: Source, request: Request) -> Plan:
         # The survey is made at the start, and then ever more rarely, on the loudest stretch since the last one.
         is_last = piece is None or recording.once and replay.count > _LONGEST_WAIT
         if loudness >= 0 and (is_last or replay.count >= due and loudness > 0):
-            if seen := planner.look(loudest):
+            try:
+                seen = planner.look(loudest)
+            except StationFound as station:
+                station.recording = replay.again()
+                raise
+            if seen:
                 return Plan(replay.again(), *seen)
             loudness, due = -1.0, 8 * replay.count
         if is_last:

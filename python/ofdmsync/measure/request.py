@@ -61,6 +61,8 @@ class Request:
     taps: int | None = None
     track: bool | None = None
     frame_period: float | str | None = None
+    by_address: bool = False
+    ppm: float | None = None
 
     def settings(self, waveform: Waveform, samp_rate: float | None, center_freq: float | None) -> Settings:
         """Return the settings for a waveform, with the defaults for all that is left open."""
@@ -77,4 +79,6 @@ class Request:
             self.taps,
             self.track is not False and waveform.has_payload,
             self.frame_period,
+            by_address=bool(self.by_address),
+            ppm=self.ppm,
         )

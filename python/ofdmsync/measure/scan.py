@@ -1,165 +1,197 @@
 """Search the bands for a station to calibrate from."""
 
-import re
+import itertools
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from typing import Protocol
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import NamedTuple
 
 import numpy as np
 
-from ..dsp import checks
 from ..dsp.calibration import spectrum
 from ..dsp.calibration.calibrator import Calibrator
-from ..dsp.signals import dab, lte
-from ..dsp.signals.bands import BANDS, Band
-from ..io.errors import InputError
+from ..dsp.signals import dab, lte, nr
+from ..dsp.signals.bands import Band
+from ..io.errors import NothingHeard
+from .hopping import Hopper, Tuner, Visit
+from .scan_bands import family_of
 from .text import hertz_option
 
-_LOOK_SECONDS = 0.008
-_FIRST_SETTLE, _SURE_SETTLE = 0.05, 0.35  # seconds after a retune: at first, and what no radio should exceed by much
+_LOOK_SECONDS = 0.011  # a whole LTE frame
+_TRY_SECONDS = {"lte": 0.062, "nr": 0.022, "dab": 0.215, "tv": 0.34}
+_NEAR_HZ = 330e3  # between a channel's middle and where its edges and a crystal put it
 _TV_HOP = 6e6  # the narrowest channel
-_NEAR_HZ = 200e3  # between a channel's middle and where its edges put it
-_TRY_SECONDS = {"lte": 0.12, "dab": 0.25, "tv": 0.34}
-_DIFFERENT_DB = 1.0  # on average between two spectra; noise alone gives 0.3
-_MOST_STALE_HOPS = 5
-_MOST_TRIES = 4  # in a band, for each family
+_TV_RISE_DB = 1.5
+_MOST_TV_TRIES = 6
+_AHEAD = 3  # visits that wait their turn, so that a new candidate is not long behind
+_PATIENCE = 26.0  # seconds of signal after which no long shot is tried
+_NR_WIDTHS = (4.5e6, 9.36e6, 14.22e6, 19.08e6)
+_USUAL_WIDTHS = (9e6, 4.5e6, 18e6, 13.5e6)
 
 
-class Tuner(Protocol):
-    samp_rate: float
-
-    def tune(self, frequency: float, settle: float) -> float:
-        """Retune, and drop what has come so far and `settle` seconds more. Return the frequency that was set."""
-
-    def read(self, seconds: float) -> np.ndarray: ...
+class Found(NamedTuple):
+    signal: str
+    frequency: float  # the station's nominal one
 
 
-def _family(signal: str) -> str:
-    return signal if signal in ("auto", "lte", "dab") else "tv"
-
-
-def choose_bands(
-    names: Sequence[str | tuple[float, float]], signal: str, reach: Sequence[tuple[float, float]]
-) -> list[Band]:
-    """Return the named bands, or all, as far as they can hold the signal and the radio reaches them."""
-    bands = [] if names else BANDS
-    for name in names:
-        if isinstance(name, tuple):
-            bands.append(Band("the range", "any", *name))
-            continue
-        number = re.fullmatch(r"(?:b|band|lte)?(\d\d?)", name)
-        found = [
-            each for each in BANDS if name in (each.name, each.family) or number and int(number[1]) in each.numbers
-        ]
-        if not found:
-            known = dict.fromkeys(["lte", "tv", *(each.name for each in BANDS)])
-            raise InputError(f"unknown --band {name!r}: {checks.suggestion(name, known)}, or write 790M:822M")
-        bands += found
-    bands = [each for each in bands if _family(signal) in ("auto", each.family) or each.family == "any"]
-    inside = [each._replace(low=max(each.low, low), high=min(each.high, high)) for each in bands for low, high in reach]
-    inside = [each for each in inside if each.high > each.low]
-    if not inside or signal == "drm":
-        raise InputError("there is no band to scan for that --signal and --band within the radio's reach: give --freq")
-    return inside
+def _listen(samples: np.ndarray, rate: float, tuned: float, signal: str) -> Found | None:
+    for each in ("dvb-t", "isdb-t") if signal == "tv" else [signal]:
+        calibrator = Calibrator(rate, tuned, each, near=_NEAR_HZ)
+        calibrator.process(samples, final=True)
+        if reading := calibrator.reading():
+            return Found(reading["stations"][0]["signal"], reading.get("frequency", tuned))
+    return None
 
 
 class Scan:
-    """`on_hop` gets the number of hops done, of `hops`."""
+    """`show` gets a line on what is being done."""
 
-    def __init__(self, tuner: Tuner, bands: list[Band], signal: str, reach: tuple[float, float]) -> None:
-        self._tuner, self._bands, self._signal, self._reach = tuner, bands, signal, reach
-        self._settle, self._is_settle_known = _FIRST_SETTLE, False
-        self._tried: list[float] = []
-        self._done = 0
-        self.hops = sum(len(self._hops(band)) for band in bands)
+    def __init__(
+        self, tuner: Tuner, bands: list[Band], signal: str, reach: tuple[float, float], show: Callable[[str], None]
+    ) -> None:
+        self._rate, self._bands, self._signal, self._reach, self._show = tuner.samp_rate, bands, signal, reach, show
+        self.hopper, self._searcher = Hopper(tuner, self._take), ThreadPoolExecutor(1)
+        self._spectra: dict[float, np.ndarray | None] = {}  # None where the tuner refused
+        self._asked: set[float] = set()
+        self._tried: list[tuple[str, float]] = []
+        self._searches: deque[Future[Found | None]] = deque()
+        self._swept: deque[tuple[Band, list[float]]] = deque()  # bands whose hops are all on their way
+        self._panoramas: list[tuple[Band, spectrum.Panorama]] = []
+        self._band = ""
 
-    def _hops(self, band: Band) -> np.ndarray:
-        """A channel at the band's edge needs some spectrum beyond it."""
-        step = _TV_HOP if band.family == "tv" else spectrum.hop_hz(self._tuner.samp_rate)
-        low, high = (band.low + 2e6, band.high) if band.family == "tv" else (band.low - step / 4, band.high + step)
-        return np.arange(max(low, self._reach[0] * 1.001), max(min(high, self._reach[1] * 0.999), low + 1), step)
+    def _take(self, visit: Visit, tuned: float, samples: np.ndarray) -> None:
+        if visit.purpose is None:
+            self._spectra[visit.frequency] = spectrum.spectrum_db(samples, self._rate) if len(samples) else None
+        elif len(samples):
+            self._searches.append(self._searcher.submit(_listen, samples, self._rate, tuned, str(visit.purpose)))
+        doing = f"listening for {str(visit.purpose).upper()}" if visit.purpose else "sweeping"
+        self._show(f"{self._band}: {doing} at {tuned / 1e6:.1f} MHz; channels tried: {len(self._tried)}")
 
-    def _look(self, frequency: float, settle: float) -> np.ndarray:
-        self._tuner.tune(frequency, settle)
-        return spectrum.spectrum_db(self._tuner.read(_LOOK_SECONDS), self._tuner.samp_rate)
+    def _hops(self, band: Band) -> list[float]:
+        """All bands share one grid. A channel at a band's edge needs some spectrum beyond it."""
+        step = _TV_HOP if band.family == "tv" else spectrum.hop_hz(self._rate)
+        hops = step * np.arange(round((band.low - 2e5) / step), round((band.high + 2e5) / step) + 1)
+        return np.clip(hops, self._reach[0] * 1.001, self._reach[1] * 0.999).tolist()
 
-    def _was_stale(self, hops: np.ndarray, spectra: list[np.ndarray]) -> bool:
-        """No radio says when a retune has taken effect. Look slowly where the sweep changed most, and compare."""
-        steps = np.abs(np.diff(spectra, axis=0)).mean(axis=1)
-        if self._is_settle_known or not len(steps) or steps.max() < _DIFFERENT_DB:
-            return False
-        at = int(steps.argmax())
-        for hop in (at, at + 1):
-            slow = self._look(hops[hop], _SURE_SETTLE)
-            if np.abs(slow - spectra[hop]).mean() > steps[at] / 2:
-                return self._settle < _SURE_SETTLE
-        self._is_settle_known = True
-        return False
+    def _wants(self, band: Band, family: str) -> bool:
+        return (
+            band.family in (family_of(family), "any")
+            and self._signal in ("auto", family)
+            or family == "tv" == family_of(self._signal)
+        )
 
-    def _sweep(self, hops: np.ndarray, on_hop: Callable[[int], None]) -> list[np.ndarray]:
-        spectra = []
-        for frequency in hops:
-            spectra.append(self._look(frequency, self._settle))
-            self._done += 1
-            on_hop(self._done)
-        while self._was_stale(hops, spectra):
-            self._settle *= 2
-            self._look_again(hops, spectra, self._settle)
-        return spectra
+    def _tries(self, signal: str, frequencies: Sequence[float]) -> Iterator[Visit]:
+        apart = 50e3 if signal == "nr" else _NEAR_HZ / 2
+        for frequency in frequencies:
+            if not any(kind == signal and abs(frequency - other) < apart for kind, other in self._tried):
+                self._tried.append((signal, frequency))
+                yield Visit(round(frequency, -4), _TRY_SECONDS[family_of(signal) if signal != "nr" else signal], signal)
 
-    def _look_again(self, hops: np.ndarray, spectra: list[np.ndarray], settle: float) -> None:
-        """What was seen belongs to that hop or to one shortly before. The empty stretches need no second look."""
-        floor = min(spectra, key=np.mean)
-        is_busy = [np.abs(each - floor).mean() > _DIFFERENT_DB for each in spectra]
-        for hop in range(len(hops)):
-            if any(is_busy[max(0, hop - 1) : hop + _MOST_STALE_HOPS]):
-                spectra[hop] = self._look(hops[hop], settle)
-
-    def _candidates(self, band: Band, hops: np.ndarray, spectra: list[np.ndarray]) -> Iterator[tuple[str, float]]:
-        for family in ("lte", "dab", "tv"):
-            if band.family not in (family, "any") or _family(self._signal) not in (family, "auto"):
-                continue
-            if family == "tv":
-                found = spectrum.filled_hops(hops.tolist(), spectra)
-            else:
-                found = spectrum.channels(
-                    hops[0], spectra, self._tuner.samp_rate, lte.WIDTHS if family == "lte" else [dab.WIDTH]
+    def _judge(self, band: Band, hops: list[float]) -> Iterator[Visit]:
+        """Yield what to try in a band that has been swept, with the spectra on both sides of it."""
+        heard = {hop: each for hop, each in self._spectra.items() if each is not None}
+        if not any(hop in heard for hop in hops):
+            return
+        shape = spectrum.noise_shape(list(heard.values()))
+        if band.family != "tv":
+            panorama = spectrum.Panorama({hop: heard[hop] for hop in hops if hop in heard}, self._rate, shape)
+            self._panoramas.append((band, panorama))
+            for signal, widths in (("lte", lte.WIDTHS), ("dab", [dab.WIDTH])):
+                yield from self._tries(
+                    signal, [each for each, _ in panorama.channels(widths) if self._wants(band, signal)]
                 )
-            yield from ((family, frequency) for frequency in found[:_MOST_TRIES])
+        if band.family == "tv":
+            yield from self._television(hops)
 
-    def _try(self, family: str, frequency: float) -> tuple[Calibrator, float] | None:
-        tuned = self._tuner.tune(round(frequency, -4), 2 * self._settle + 0.05)
-        signal = self._signal if family == "tv" else family
-        calibrator = Calibrator(self._tuner.samp_rate, tuned, signal, near=_NEAR_HZ)
-        calibrator.process(self._tuner.read(_TRY_SECONDS[family]))
-        self._tried.append(tuned)
-        return (calibrator, tuned) if calibrator.reading() else None
+    def _television(self, hops: list[float]) -> Iterator[Visit]:
+        heard = {hop: each for hop, each in self._spectra.items() if each is not None}
+        shape = spectrum.noise_shape(list(heard.values()))
+        rises = {hop: float(np.quantile(heard[hop] - shape, 0.2)) for hop in hops if hop in heard}
+        filled = sorted((hop for hop, rise in rises.items() if rise > _TV_RISE_DB), key=lambda hop: -rises[hop])
+        yield from self._tries("tv" if self._signal == "auto" else self._signal, filled[:_MOST_TV_TRIES])
 
-    def _try_all(self, band: Band, hops: np.ndarray, spectra: list[np.ndarray]) -> tuple[Calibrator, float] | None:
-        return next(filter(None, (self._try(*each) for each in self._candidates(band, hops, spectra))), None)
+    def _blocks(self) -> Iterator[Visit]:
+        """5G's blocks lie anywhere in a channel, on a raster that comes in threes below 3 GHz."""
+        for band, panorama in self._panoramas:
+            for middle, width in panorama.channels([*_NR_WIDTHS, 3.6e6]) if self._wants(band, "nr") else ():
+                reach = max(width - 3.6e6, 0) / 2 + _NEAR_HZ
+                points = [
+                    each for each in nr.raster(middle - reach, middle + reach) if each >= 3e9 or each % 1.2e6 == 150e3
+                ]
+                yield from self._tries("nr", sorted(points, key=lambda each: abs(each - middle)))
 
-    def run(self, on_hop: Callable[[int], None]) -> tuple[Calibrator, float]:
-        """Return a calibrator that follows a station, and the frequency to which the radio is still tuned."""
-        swept_bands = []
-        for band in self._bands:
-            hops = self._hops(band)
-            swept_bands.append((band, hops, self._sweep(hops, on_hop)))
-            if found := self._try_all(*swept_bands[-1]):
-                return found
-        # A retune may be slow only now and then. So look again at all of the first band, and where the rest are busy.
-        for number, (band, hops, spectra) in enumerate(each for each in swept_bands if each[0].family != "tv"):
-            if number == 0:
-                spectra = [self._look(hop, _SURE_SETTLE) for hop in hops]
+    def _long_shots(self) -> Iterator[Visit]:
+        for band, panorama in self._panoramas:
+            if self._wants(band, "lte"):
+                yield from self._tries("lte", [each for each, _ in panorama.beside_edges(_USUAL_WIDTHS)])
+            if band.family == "any" and self._wants(band, "tv"):
+                yield from self._television(self._hops(band))
+
+    def _sweep(self, bands: list[Band]) -> Iterator[Visit | None]:
+        """Yield None while there is nothing to do but wait."""
+        for band in bands:
+            hops, self._band = self._hops(band), band.name
+            for hop in [each for each in hops if each not in self._asked]:
+                self._asked.add(hop)
+                yield Visit(hop, _LOOK_SECONDS)
+                yield from self._judged()
+            self._swept.append((band, hops))
+        while self._swept:
+            yield from self._judged()
+            yield None
+
+    def _judged(self) -> Iterator[Visit]:
+        while self._swept and all(hop in self._spectra for hop in self._swept[0][1]):
+            yield from self._judge(*self._swept.popleft())
+
+    def _plan(self, first: Found | None) -> Iterator[Visit | None]:
+        if first:
+            self._band = "the saved station"
+            yield from self._tries(first.signal, [first.frequency])
+            while not self.hopper.is_idle or self._searches:
+                yield None
+        yield from self._sweep([each for each in self._bands if each.family != "tv"])
+        self._band = "5G"
+        yield from itertools.takewhile(lambda _: self.hopper.seconds < _PATIENCE * 0.7, self._blocks())
+        yield from self._sweep([each for each in self._bands if each.family == "tv"])
+        self._band = "beside stronger channels"
+        yield from itertools.takewhile(lambda _: self.hopper.seconds < _PATIENCE, self._long_shots())
+
+    def finds(self, first: Found | None = None) -> Iterator[Found]:
+        """Yield the stations as they are found, with `first` tried before all. At the end, raise what was done."""
+        hopper, plan, is_planned = self.hopper, self._plan(first), False
+        self._show("timing the radio's retunes")
+        hopper.measure_delay()
+        while not (is_planned and hopper.is_idle and not self._searches):
+            while not is_planned and len(hopper.visits) + len(self._searches) // 2 < _AHEAD:
+                visit = next(plan, self)
+                if not isinstance(visit, Visit):
+                    is_planned = visit is self
+                    break
+                hopper.visits.append(visit)
+            hopper.step()
+            while self._searches and self._searches[0].done():
+                if found := self._searches.popleft().result():
+                    yield found
+        raise NothingHeard(
+            f"no station was found: {self._account()}. Check the antenna, try it by a window and with "
+            "another --gain, or give a station's --freq"
+        )
+
+    def _account(self) -> str:
+        spans: list[list[float]] = []
+        for band in sorted(self._bands, key=lambda each: each.low):
+            if spans and band.low <= spans[-1][1]:
+                spans[-1][1] = max(spans[-1][1], band.high)
             else:
-                self._look_again(hops, spectra, min(3 * self._settle, _SURE_SETTLE))
-            if found := self._try_all(band, hops, spectra):
-                return found
-        swept = ", ".join(f"{each.name} ({each.low / 1e6:g} to {each.high / 1e6:g} MHz)" for each in self._bands)
+                spans.append([band.low, band.high])
+        swept = ", ".join(f"{low / 1e6:g} to {high / 1e6:g}" for low, high in spans) + " MHz"
+        places = list(dict.fromkeys(hertz_option(round(each, -5)) for kind, each in self._tried if kind != "nr"))
         seen = (
-            f"listened at {', '.join(map(hertz_option, dict.fromkeys(self._tried)))}"
-            if self._tried
-            else "saw nothing above the noise"
+            f"listened at {', '.join(places[:12])}{' and more' * (len(places) > 12)}"
+            if places
+            else "saw no channel above the noise"
         )
-        raise InputError(
-            f"no station was found: swept {swept}, and {seen}. "
-            "Check the antenna, try it by a window and with another --gain, or give a station's --freq"
-        )
+        refused = [hop for hop, each in self._spectra.items() if each is None]
+        skipped = f". The tuner refused {min(refused) / 1e6:.0f} to {max(refused) / 1e6:.0f} MHz" if refused else ""
+        return f"swept {f'{self._bands[0].name} ({swept})' if len(self._bands) == 1 else swept}, and {seen}{skipped}"

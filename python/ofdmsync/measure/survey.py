@@ -13,9 +13,10 @@ from ..dsp.blind.numerology import Numerology, find_numerology
 from ..dsp.blind.occupancy import WHOLE, Band
 from ..dsp.receiver.settings import Settings
 from .known_frames import FrameFind, find_known_frames
-from .known_stations import StationFind, find_station
+from .known_stations import StationFind, find_blocks, find_station
 
 STRETCH = 1 << 21  # samples that one survey takes
+_BLOCK_CARRIERS = 240  # of 5G
 _MOST_EXAMINED = 6  # bands, of which each takes up to half a second
 
 
@@ -70,8 +71,15 @@ def cleaned(samples: np.ndarray) -> tuple[np.ndarray, float]:
 class Survey:
     """`candidates` are the waveforms to look for, each with the settings that the user gave."""
 
-    def __init__(self, samples: np.ndarray, samp_rate: float | None, candidates: Sequence[Settings] = ()) -> None:
+    def __init__(
+        self,
+        samples: np.ndarray,
+        samp_rate: float | None,
+        candidates: Sequence[Settings] = (),
+        frequency: float | None = None,
+    ) -> None:
         (self.samples, self.scale), self._rate, self._candidates = cleaned(samples[:STRETCH]), samp_rate, candidates
+        self._frequency = frequency
         self.powers = occupancy.spectrogram(self.samples)
         self.groups = occupancy.neighbours(occupancy.occupied_bands(self.powers))
         self._spectrum: np.ndarray | None = None
@@ -99,12 +107,25 @@ class Survey:
         is_better = any(each.is_known or each.numerology and not whole.numerology for each in parts)
         return parts if is_better else [whole]
 
+    def _with_5g(self, found: list[Signal]) -> list[Signal]:
+        for cell in find_blocks(self.samples, self._rate, self._frequency):
+            block = Band(cell.offset / cell.samp_rate, min(1.0, _BLOCK_CARRIERS / cell.mode.useful / cell.samp_rate))
+            around = [each for each in found if each.band.overlaps(block) and not each.station]
+            band = max((each.band for each in around), key=lambda each: each.width, default=block)
+            found = [
+                Signal(max(band, block, key=lambda each: each.width), station=cell),
+                *(each for each in found if each not in around),
+            ]
+        return found
+
     @np.errstate(all="ignore")
     def signals(self, known: Sequence[Band] = ()) -> list[Signal]:
         """Return them, the strongest first. Bands that overlap a `known` one are passed over."""
         groups = [group for group in self.groups if not any(occupancy.joined(group).overlaps(each) for each in known)]
         found = [each for group in groups[:_MOST_EXAMINED] for each in self._in_group(group)]
         found += [Signal(band) for group in groups[_MOST_EXAMINED:] for band in group]
+        if not known and not any(each.frames or each.station for each in found):
+            found = self._with_5g(found)
         if known or any(each.numerology or each.is_known or each.band.width > 0.5 for each in found):
             return found
         whole = self._named(WHOLE, self.numerology(WHOLE))  # a signal that fills the band, or is weak, shows no edges

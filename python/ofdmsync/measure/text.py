@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 Record = dict[str, Any]
+_CORRECTION_PPM = 0.3  # the deviation that is allowed for the receiver's own correction and tuning
 
 
 def hertz_option(value: float) -> str:
@@ -42,6 +43,8 @@ class FrameTable:
             cells += [("tracked SFO ppm", 17, record["not_tracked"]), ("EVM dB", 6, "")]
         if self._kinds:
             cells.append(("kind", 0, record["kind"] if "tracked_sfo" in record else ""))
+        if "address" in record:
+            cells.append(("", 0, record["address"]))
         if not self._titled:
             print("  ".join(f"{title:>{width}}" for title, width, _ in cells))
             self._titled = True
@@ -68,3 +71,55 @@ def print_readings(readings: list[Record], spacing: float | None) -> None:
             print(f"  The frames' timing jumped {reading['timing_jumps']} times, as it does when samples are lost")
         if "cfo_ppm" in reading:
             print(f"  CFO / frequency  {reading['cfo_ppm']:+.2f} ppm, which equals the SFO if one crystal drives both")
+
+
+def _standing(reading: Record, tolerance: float) -> str:
+    """Carrier and clock must both be inside, by three deviations."""
+    pairs = [
+        (reading["cfo_ppm"], reading["cfo_ppm_std"]),
+        (reading.get("sfo_ppm", 0.0), reading.get("sfo_std", math.inf) * 1e6),
+    ]
+    margins = [(abs(value), 3 * math.hypot(deviation, _CORRECTION_PPM)) for value, deviation in pairs]
+    if any(value - margin > tolerance for value, margin in margins):
+        return "outside"
+    return "inside" if all(value + margin < tolerance for value, margin in margins) else "too near to tell"
+
+
+def with_verdicts(readings: list[Record], tolerance: float | None) -> list[Record]:
+    """Say of each device whether it keeps the tolerance. Give none unless the receiver's own error is taken out."""
+    return [
+        each | {"tolerance_ppm": tolerance, "verdict": _standing(each, tolerance)}
+        if tolerance and "cfo_ppm_std" in each
+        else each
+        for each in readings
+    ]
+
+
+def print_devices(readings: list[Record], spacing: float | None) -> None:
+    """Print a row a Wi-Fi device."""
+    has_ppm, tolerance = (
+        all("cfo_ppm" in each for each in readings),
+        next((each.get("tolerance_ppm") for each in readings), None),
+    )
+    unit = "ppm" if has_ppm else "Hz" if spacing else "subcarriers"
+    print(
+        f"{'address':<17}  frames  {f'CFO {unit}':>22}  {'SFO ppm':>17}  SNR dB"
+        + (f"  against ±{tolerance:g} ppm" if tolerance else "")
+    )
+    for each in readings:
+        cfo = (
+            uncertain(each["cfo_ppm"], each["cfo_ppm_std"])
+            if has_ppm
+            else uncertain(each["cfo"], each["cfo_std"], spacing or 1.0)
+        )
+        sfo = uncertain(each.get("sfo", 0.0), each.get("sfo_std"), 1e6)
+        print(
+            (
+                f"{each['address']}  {each['frames']:6}  {cfo:>22}  {sfo:>17}  "
+                f"{each['snr_db']:6.1f}  {each.get('verdict', '')}"
+            ).rstrip()
+        )
+    if not readings:
+        print("No frame gave its sender's address for certain.")
+    elif not tolerance:
+        print("These figures include the receiver's own error, so there is no verdict: give its --ppm, and --freq.")

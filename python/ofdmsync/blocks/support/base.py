@@ -142,10 +142,23 @@ class StreamBlock(Block):
         self.set_tag_propagation_policy(gr.TPP_DONT)
         if inputs and outputs:
             self.set_min_output_buffer(0, 2 * max(CHUNK, self._intake))
+        self._is_sink = not outputs
+        if inputs:
             # We move tags ourselves, so the scheduler uses this rate for one thing: the size of the buffer before us.
             self.set_relative_rate(1, max(CHUNK, self._intake))
         self._backlog: deque[np.ndarray] = deque()
         self._read = self._emitted = self._written = 0
+
+    def start(self) -> bool:
+        """The rate has sized the buffer before us by now. A sink that kept it would wait for that buffer to fill."""
+        if self._is_sink:
+            self.set_relative_rate(1, 1)
+        return True
+
+    def stop(self) -> bool:
+        if self._is_sink:
+            self.set_relative_rate(1, max(CHUNK, self._intake))
+        return True
 
     def _reset(self) -> None:
         """Begin a new stream at index 0."""

@@ -29,14 +29,13 @@ class Meter(StreamBlock):
         symbols: bool = False,
     ) -> None:
         super().__init__(outputs=int(symbols))
-        self._settings, self._on_frames, self._interval, self._has_output = settings, on_frames, interval, symbols
+        self._settings, self._on_frames, self._interval = settings, on_frames, interval
         self._chain, self._due, self._is_flushed = Chain(settings, self._take), -np.inf, True
         self._heard: dict[int, tuple[int, float]] = {}  # each transmitter's latest start and SNR, until published
         self._signature = {MESSAGE_KEY: sign(self, settings.waveform)}
         self._agreement = Agreement(self, settings.waveform, preamble_of)
         for port in ("readings", "frames"):
             self.message_port_register_out(symbol(port))
-        self.set_relative_rate(1, self._intake)
         preparation.prepare(preparation.RECEIVER)
         self._chain.prepare()
         collect_once(Meter)
@@ -46,20 +45,13 @@ class Meter(StreamBlock):
         with self._lock:
             return self._chain.ledger.readings.all()
 
-    def start(self) -> bool:
-        """The rate has sized the buffer before us by now. A sink that kept it would wait for that buffer to fill."""
-        if not self._has_output:
-            self.set_relative_rate(1, 1)
-        return True
-
     def stop(self) -> bool:
-        self.set_relative_rate(1, self._intake)
         try:
             with self._lock:
                 self._flush()
         except Exception as error:
             self._fail(error)
-        return True
+        return super().stop()
 
     def _reset(self) -> None:
         self._chain.reset(self._read)
@@ -83,7 +75,7 @@ class Meter(StreamBlock):
     def _take(self, frames: Frames) -> None:
         starts, snrs = frames.preambles["start"].tolist(), frames.preambles["snr_db"].tolist()
         self._heard.update(zip(frames.transmitters.tolist(), zip(starts, snrs)))
-        if self._has_output and frames.payloads:
+        if not self._is_sink and frames.payloads:
             self._emit(frames.payloads.symbols)
         if self._is_heard("frames"):
             self._publish("frames", *records(frame_table(frames, self._settings)))

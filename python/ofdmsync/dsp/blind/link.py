@@ -174,4 +174,6 @@ def learn_link(samples: np.ndarray, shape: Shape, sfo: float = 0.0) -> Link | No
         with contextlib.suppress(ValueError):  # what was learnt makes no waveform that a receiver can find
             template(waveform := _own_waveform(frames, shape, bins, centre))
             waveforms.append(waveform)
-    return Link(waveforms + [_preamble_alone(frames, shape, bins, centre)] * frames.is_identical, cfo, is_symmetric)
+    if frames.is_identical:
+        waveforms.append(_preamble_alone(frames, shape, bins, centre))
+    return Link(waveforms, cfo, is_symmetric)

@@ -113,7 +113,13 @@ class _Covariance:
         u, reach = _likeness(x, lag), round(2.3 * (_PERIODS + 1) * lag)
         size, self.mean = scipy.fft.next_fast_len(len(u) + reach, real=True), float(u.mean())
         self._values = scipy.fft.irfft(np.abs(scipy.fft.rfft(u - self.mean, size)) ** 2, size)[:reach] / len(u)
+        self._swings = u - self.mean
         self.noise = np.sqrt(1.5 * _OVERSAMPLING / len(u)) * self._values[0]
+
+    def skew(self, width: float) -> float:
+        """Return the third moment of the likeness over half that width."""
+        means = scipy.ndimage.uniform_filter1d(self._swings, max(1, round(width / 2)))
+        return float(np.mean(means * means * means))
 
     def contrast(self, places: np.ndarray, aside: np.ndarray | float) -> np.ndarray:
         """Return by how much it is higher at `places` than that far to each side."""
@@ -141,7 +147,10 @@ def _prove(x: np.ndarray, lag: float) -> _Proof | None:
     is_clear &= found[1] > max(found[0] / 4, _PULSE_DEVIATIONS / 2 * noise)
     is_triangle = 0.2 * found[0] - 2 * noise < slope < 0.8 * found[0] + 2 * noise
     fits = _HEIGHTS[0] < height < _HEIGHTS[1] and abs(mean - height * duty) < _BETWEEN_PULSES
-    if not (is_clear and is_triangle and fits):
+    # Pulses go one way. A chirp's likeness swings both ways.
+    if not (
+        is_clear and is_triangle and fits and covariance.skew(width) > 0.12 * height**3 * duty * (1 - 3 * duty) - 1e-3
+    ):
         return None
     # Where the samples themselves repeat with that period, as in a loop or a short training field, any lag has pulses.
     others = (_Covariance(x, round(lag * share)).contrast(period, width) for share in _OTHER_LAGS)

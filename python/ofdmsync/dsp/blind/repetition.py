@@ -144,7 +144,7 @@ def _known_pair(spectra: np.ndarray, shape: Shape) -> tuple[int, bool, bool] | N
     for m in reversed(pairs):
         own, shared = (_likeness(means[m], means[m + 1] * turn, 0.4 + shape.cp_len / 8) for turn in (1, later))
         if max(own, shared) > 0.88:
-            return m, True, shared > own
+            return m, True, shared > own and 2 * shape.cp_len <= shape.fft_len
     return (pairs[0], False, False) if pairs else None
 
 

@@ -1,6 +1,6 @@
 """Find stations in a stream, follow them, and give the receiver's crystal error, whatever way the stream is cut."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -10,11 +10,14 @@ from ..choices import SIGNALS
 from ..clock.motion import Motion
 from ..sample_buffer import NO_SAMPLES, SampleBuffer
 from ..signals import broadcast
-from .acquisition import Acquisition, DabAcquisition, LteAcquisition, PrefixAcquisition, Tuned
+from .acquisition import Acquisition, Tuned
 from .baseband import Baseband, Guess
-from .lte_search import best_lines
 from .reference import Reference
-from .station import Station
+from .standards.broadcast_acquisition import DabAcquisition, PrefixAcquisition
+from .standards.lte_acquisition import LteAcquisition
+from .standards.lte_search import best_lines
+from .standards.nr_acquisition import NrAcquisition
+from .station import Measurement, Station
 from .verdict import Reading, verdict
 from .windows import spectra_at
 
@@ -26,7 +29,7 @@ _SLICE_SECONDS = 0.02
 _SILENT_SECONDS = 1.0
 
 
-def _modes(signal: str, durations: Any) -> list[broadcast.Mode]:
+def _modes(signal: str, durations: Sequence[float] | None) -> list[broadcast.Mode]:
     if durations is None:
         family = signal.rstrip("2")  # the two DVBs share durations
         return [mode for mode in broadcast.MODES if signal == "auto" or mode.signal.rstrip("2") == family]
@@ -40,7 +43,7 @@ class Calibrator:
     """`signal` is one of SIGNALS. `durations` gives another OFDM's useful symbol and prefix, in seconds.
 
     `near` says that the radio is tuned to within that many hertz of a channel on the signal's raster, not onto one.
-    `center_freq` lies `offset` Hz above the samples' own centre.
+    `center_freq` lies `offset` Hz above the samples' own centre. `is_paced` holds searching to a fifth of a core.
     """
 
     def __init__(
@@ -48,14 +51,15 @@ class Calibrator:
         samp_rate: float,
         center_freq: float | None = None,
         signal: str = "auto",
-        durations: Any = None,
+        durations: Sequence[float] | None = None,
         near: float | None = None,
         offset: float = 0.0,
+        is_paced: bool = False,
     ) -> None:
         self._rate = checks.number("samp_rate", samp_rate, 1e3, _MOST_RATE)
         self._frequency, self._near = checks.optional_positive("center_freq", center_freq), near
         modes = _modes(checks.choice("signal", signal, SIGNALS), durations)
-        if signal in ("lte", "dab") and samp_rate < LEAST_RATE:
+        if signal in ("lte", "nr", "dab") and samp_rate < LEAST_RATE:
             raise ValueError(
                 f"{signal} needs a samp_rate of at least {LEAST_RATE / 1e6:g} MS/s, not {samp_rate / 1e6:g}"
             )
@@ -63,7 +67,12 @@ class Calibrator:
         self._acquisitions: list[Acquisition] = [
             kind(samp_rate, Tuned(self._frequency, near)) for name, kind in kinds.items() if signal in ("auto", name)
         ]
+        if kinds and signal in ("auto", "nr"):
+            self._acquisitions.append(NrAcquisition(samp_rate, Tuned(self._frequency, near), signal == "nr"))
         self._acquisitions += [PrefixAcquisition(samp_rate, modes)] if modes else []
+        for each in self._acquisitions:
+            each.is_paced = is_paced
+        self._is_finished = False
         self._rotator = Rotator(-offset / samp_rate) if offset else None
         self._waiting, self._slice = SampleBuffer(), max(256, round(_SLICE_SECONDS * samp_rate))
 
@@ -91,6 +100,7 @@ class Calibrator:
             if waiting.end - waiting.first >= self._slice:
                 self._hand_out(waiting.samples[: self._slice], False)
         if final:
+            self._is_finished = True
             self._hand_out(waiting.samples, True)
 
     def finish(self) -> None:
@@ -104,7 +114,7 @@ class Calibrator:
             if (
                 len(self._acquisitions) > 1
                 and acquisition.is_following
-                and (acquisition.stations or isinstance(acquisition, DabAcquisition) and not final)
+                and (acquisition.stations or isinstance(acquisition, DabAcquisition | NrAcquisition) and not final)
             ):
                 self._acquisitions = [acquisition]
                 break
@@ -130,9 +140,16 @@ class Calibrator:
         """Whether enough evidence agrees that a loss of samples cannot have passed for an SFO."""
         return any(each.measure(LATELY).is_checked for each in self._stations())
 
+    def glimpses(self) -> list[Measurement]:
+        """Return the stations that have been heard at all, with or without an SFO."""
+        return [each.measure(LATELY) for acquisition in self._acquisitions for each in acquisition.glimpsed]
+
     def _reading(self, seconds: float) -> Reading | None:
         found = [each.measure(seconds) for each in self._stations()]
-        found = sorted((each for each in found if np.isfinite(each.sfo.variance)), key=lambda each: -each.snr)
+        found = [each for each in found if np.isfinite(each.sfo.variance)]
+        if not found and self._is_finished:  # one burst of 5G gives a CFO
+            found = [each for each in self.glimpses() if each.carrier]
+        found.sort(key=lambda each: -each.snr)
         return verdict(found, self._frequency, self._near is not None) if found else None
 
     def reading(self, seconds: float = _SETTLED_SECONDS) -> Reading | None:

@@ -1,13 +1,23 @@
-"""Choose where to look for stations, from the spectra of a sweep."""
+"""Choose where to look for stations, from the spectra of a coarse sweep."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
+import scipy.ndimage
+import scipy.signal
 
 BIN_HZ = 60e3
-USED_SHARE = 0.88  # of the sampled band, at each hop
-_INSIDE, _OUTSIDE = 5, 3  # bins compared on each side of a channel's edge
-_LEAST_EDGE_DB, _LEAST_RISE_DB = 0.8, 1.5
+_USED_SHARE = 0.86  # of the sampled band, at each hop
+_BLIND_HZ = 400e3  # between two hops: less than the gap between two channels, and than half the narrowest
+_SIDE = 3  # bins compared on each side of an edge
+_LEAST_EDGE_DB = 2.0
+_SAME_CHANNEL_HZ = 300e3
+
+
+class Edge(NamedTuple):
+    frequency: float
+    rise_db: float  # negative where the level falls
 
 
 def spectrum_db(samples: np.ndarray, rate: float) -> np.ndarray:
@@ -15,49 +25,64 @@ def spectrum_db(samples: np.ndarray, rate: float) -> np.ndarray:
     count = round(rate / BIN_HZ)
     rows = np.nan_to_num(samples[: len(samples) // (8 * count) * 8 * count]).reshape(-1, 8 * count)
     powers = np.mean(np.abs(np.fft.fft((rows - rows.mean()) * np.hanning(8 * count))) ** 2, axis=0)
-    levels = np.median(np.fft.fftshift(powers).reshape(count, 8), axis=1)
-    edge = round(count * (1 - USED_SHARE) / 2)
+    levels = np.sort(np.fft.fftshift(powers).reshape(count, 8), axis=1)[:, :6].mean(axis=1)
+    edge = round(count * (1 - _USED_SHARE) / 2)
     return 10 * np.log10(levels[edge : count - edge] + 1e-20)
 
 
 def hop_hz(rate: float) -> float:
-    """Return the distance between hops whose spectra join up."""
-    count = round(rate / BIN_HZ)
-    return (count - 2 * round(count * (1 - USED_SHARE) / 2)) * rate / count
+    return round(_USED_SHARE * rate + _BLIND_HZ, -4)
 
 
-def channels(first: float, spectra: Sequence[np.ndarray], rate: float, widths: Sequence[float]) -> list[float]:
-    """Return the middles of what has one of these widths and an edge on each side, the sharpest first.
+class Panorama:
+    """The level over a stretch of frequencies, from the spectra of the hops in it."""
 
-    `first` is the frequency of the first hop, and the others follow `hop_hz` apart.
-    """
-    hops = np.array(spectra)
-    if len(hops) >= 8:  # take out the shape of the receiver's filter
-        hops = hops - np.median(hops - np.median(hops, axis=1, keepdims=True), axis=0)
-    levels, spacing = hops.ravel(), hop_hz(rate) / hops.shape[1]
-    sums, found = np.concatenate([[0], np.cumsum(levels)]), []
+    def __init__(self, spectra: Mapping[float, np.ndarray], rate: float, shape: np.ndarray) -> None:
+        """`shape` is the spectrum of a hop that holds only noise."""
+        hops = sorted(spectra)
+        within = (np.arange(len(shape)) - (len(shape) - 1) / 2) * rate / round(rate / BIN_HZ)
+        known, levels = np.add.outer(hops, within).ravel(), (np.array([spectra[each] for each in hops]) - shape).ravel()
+        self._frequencies = np.arange(known[0], known[-1], BIN_HZ)
+        nearest = np.rint(np.interp(self._frequencies, known, np.arange(len(known)))).astype(int)
+        self._levels = scipy.ndimage.median_filter(levels[nearest], 3, mode="nearest")
+        rises = scipy.ndimage.correlate1d(self._levels, np.repeat([-1, 1], _SIDE) / _SIDE, mode="nearest")
+        places = scipy.signal.find_peaks(np.abs(rises), _LEAST_EDGE_DB, distance=_SIDE)[0]
+        self._edges = [Edge(self._frequencies[at] - BIN_HZ / 2, rises[at]) for at in places]
 
-    def mean(begin: np.ndarray, count: int) -> np.ndarray:
-        return (sums[begin + count] - sums[begin]) / count
+    def _fill_db(self, middle: float, width: float) -> float:
+        """Return how far nearly all of a channel there stands above the noise."""
+        inside = self._levels[np.abs(self._frequencies - middle) < width / 2 - 2 * BIN_HZ]
+        return float(np.quantile(inside, 0.04)) if len(inside) else 0.0
 
-    for count in (round(width / spacing) for width in widths):
-        low = np.arange(_OUTSIDE, len(levels) - count - _OUTSIDE)
-        below, above = mean(low - _OUTSIDE, _OUTSIDE), mean(low + count, _OUTSIDE)
-        rises = mean(low, _INSIDE) - below, mean(low + count - _INSIDE, _INSIDE) - above
-        scores = np.minimum(np.minimum(*rises), mean(low, count) - np.maximum(below, above) + 3)
-        good = np.flatnonzero((scores > _LEAST_EDGE_DB) & (mean(low, count) > np.maximum(below, above)))
-        found += [
-            (scores[i] + (rises[0][i] + rises[1][i]) / 4, (low[i] + count / 2 - hops.shape[1] / 2) * spacing)
-            for i in good
-        ]
-    middles: list[float] = []
-    for _, middle in sorted(found, reverse=True):
-        if all(abs(first + middle - other) > 700e3 for other in middles):
-            middles.append(first + middle)
-    return middles
+    def channels(self, widths: Sequence[float]) -> list[tuple[float, float]]:
+        """Return the middle and the width of what has one of these widths between two edges, the sharpest first."""
+        found = []
+        for low, high in ((a, b) for a in self._edges if a.rise_db > 0 for b in self._edges if b.rise_db < 0):
+            width = min(widths, key=lambda each: abs(high.frequency - low.frequency - each))
+            middle, miss = (low.frequency + high.frequency) / 2, abs(high.frequency - low.frequency - width)
+            if miss < _BLIND_HZ + 2 * BIN_HZ and self._fill_db(middle, width) > _LEAST_EDGE_DB / 2:
+                found.append((min(low.rise_db, -high.rise_db, 8.0) - 8 * miss / 1e6, middle, width))
+        return _apart([each[1:] for each in sorted(found, reverse=True)])
+
+    def beside_edges(self, widths: Sequence[float]) -> list[tuple[float, float]]:
+        """Return the same for channels with one edge, whose other side a stronger neighbour may hide."""
+        edges = sorted(self._edges, key=lambda each: -abs(each.rise_db))
+        found = [(each.frequency + np.sign(each.rise_db) * width / 2, width) for width in widths for each in edges]
+        return _apart([each for each in found if self._fill_db(*each) > _LEAST_EDGE_DB / 2])
 
 
-def filled_hops(frequencies: Sequence[float], spectra: Sequence[np.ndarray]) -> list[float]:
-    """Return the hops that something wide fills, the strongest first."""
-    levels = np.quantile(spectra, 0.25, axis=1)
-    return [frequencies[i] for i in np.argsort(-levels) if levels[i] > levels.min() + _LEAST_RISE_DB]
+def _apart(channels: list[tuple[float, float]]) -> list[tuple[float, float]]:
+    kept: list[tuple[float, float]] = []
+    for middle, width in channels:
+        if all(abs(middle - other) > _SAME_CHANNEL_HZ for other, _ in kept):
+            kept.append((middle, width))
+    return kept
+
+
+def noise_shape(spectra: Sequence[np.ndarray]) -> np.ndarray:
+    """Return the spectrum of the quietest hops, or a flat one at the lowest level if every hop holds something."""
+    rows = np.array(spectra)
+    means = rows.mean(axis=1)
+    quiet = np.median(rows[means < means.min() + 0.7], axis=0)
+    is_plain = np.sum(means < means.min() + 0.7) >= 3 and np.ptp(quiet) < 2 * _LEAST_EDGE_DB
+    return quiet if is_plain else np.full(rows.shape[1], np.quantile(rows, 0.02))

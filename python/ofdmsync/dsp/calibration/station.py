@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +40,9 @@ class Measurement(NamedTuple):
     cfo_modulo: float  # what the CFO is known only up to, or 0
     snr: float
     is_swapped: bool  # I and Q
+    carrier: float | None = None  # Hz: what the CFO counts from, if that is not the radio's centre
+    beams: Sequence[int] = ()
+    heard: float = 0.0  # Hz from the radio's centre, roughly, where that is not the CFO
 
 
 class Station:
@@ -63,6 +67,10 @@ class Station:
         self.arrivals.add(int(place - skipped), (place - skipped) % 1, variance + 1e-6)
         self.count, self.heard_at = self.count + 1, place / self.rate
         self._snr += (snr - self._snr) / min(self.count, 200)
+
+    def interrupt(self) -> None:
+        """Say that samples may be missing before the next arrival."""
+        self.arrivals.interrupt()
 
     def add_cfo(self, hertz: float, variance: float) -> None:
         self._cfos.append((self.heard_at, hertz, variance))
@@ -138,6 +146,7 @@ class Follower:
     """Measures a station's known symbols one period after another, from `place` on."""
 
     behind = ahead = 0  # samples that a step reads on each side of `place`
+    is_ending = False  # no more samples will come
     most_misses = 3  # in a row, after which the station is searched for again
 
     def __init__(self, station: Station, place: float) -> None:

@@ -5,9 +5,9 @@ from typing import TypedDict
 
 import numpy as np
 
-from ..clock.witnesses import Estimate
-from ..signals import dab, lte
-from .settings import LOOSEST_PPM, Settings, settings_for
+from ..clock.witnesses import UNKNOWN, Estimate
+from ..signals import dab, lte, nr
+from .radio_settings import LOOSEST_PPM, Settings, settings_for
 from .station import Measurement
 
 # Tuners land beside the frequency that they report: an R820T by up to 0.23 ppm, and by 0.99 under librtlsdr 0.6.0.
@@ -16,7 +16,7 @@ _DISAGREES = 4.0  # deviations
 _LOOSEST_JUDGE = 3e-6  # a looser SFO could agree with a wrong carrier by chance
 _FURTHEST_SLIP = 100e-6  # by which lost samples are taken to move an SFO that is not yet checked
 _RASTERS = {"lte": lte.RASTER, "dab": dab.RASTER}
-_TOLERANCES_PPM = {"lte": lte.TOLERANCE_PPM}
+_TOLERANCES_PPM = {"lte": lte.TOLERANCE_PPM, "nr": nr.TOLERANCE_PPM}
 
 
 class StationRecord(TypedDict, total=False):
@@ -26,9 +26,11 @@ class StationRecord(TypedDict, total=False):
     cfo_hz: float | None
     cfo_hz_std: float | None
     cfo_modulo_hz: float
-    sfo_ppm: float
-    sfo_ppm_std: float
+    sfo_ppm: float | None
+    sfo_ppm_std: float | None
     snr_db: float
+    frequency: float
+    beams: list[int]
 
 
 class Reading(TypedDict, total=False):
@@ -68,19 +70,23 @@ def _whole_cfo(station: Measurement, frequency: float | None) -> float | None:
 
 
 def _record(station: Measurement, frequency: float | None) -> StationRecord:
-    cfo = _whole_cfo(station, frequency)
+    cfo, has_sfo = _whole_cfo(station, frequency), math.isfinite(station.sfo.variance)
     record = StationRecord(
         signal=station.identity.signal,
         station=station.identity.number,
         mode=station.identity.mode,
         cfo_hz=None if cfo is None else float(cfo),
         cfo_hz_std=None if cfo is None else math.sqrt(station.cfo.variance),
-        sfo_ppm=float(station.sfo.value) * 1e6,
-        sfo_ppm_std=math.sqrt(station.sfo.variance) * 1e6,
+        sfo_ppm=float(station.sfo.value) * 1e6 if has_sfo else None,
+        sfo_ppm_std=math.sqrt(station.sfo.variance) * 1e6 if has_sfo else None,
         snr_db=10 * math.log10(max(station.snr, 1e-3)),
     )
     if cfo is not None and station.cfo_modulo:
         record["cfo_modulo_hz"] = station.cfo_modulo
+    if station.carrier:
+        record["frequency"] = station.carrier
+    if station.beams:
+        record["beams"] = list(station.beams)
     return record
 
 
@@ -93,6 +99,8 @@ def _correction(sfo: Estimate, basis: str) -> Reading:
 def _with_carrier(sfo: Estimate, is_checked: bool, heard: Estimate, nominal: float) -> Reading:
     """Weigh the SFO against the frequency at which the carrier is `heard`."""
     by_cfo = Estimate(heard.value / nominal - 1, heard.variance / nominal**2)
+    if math.isinf(sfo.variance):
+        return _correction(Estimate(by_cfo.value, by_cfo.variance + _TUNING**2), "cfo")
     gap = abs(by_cfo.value - sfo.value)
     if gap < _WORST_TUNING + _DISAGREES * math.sqrt(sfo.variance + by_cfo.variance):
         if sfo.variance > _LOOSEST_JUDGE**2:
@@ -111,12 +119,21 @@ def verdict(stations: list[Measurement], center_freq: float | None, on_raster: b
 
     With `on_raster` the radio was tuned only roughly, and the SFO tells which channel of the raster it hears.
     """
-    sfo, signal = _agreed([each.sfo for each in stations]), stations[0].identity.signal
-    cfos = [each.cfo for each in stations if math.isfinite(each.cfo.variance) and not each.cfo_modulo]
+    first = stations[0]
+    sfo, signal = (
+        _agreed([each.sfo for each in stations]) if first.sfo.variance < math.inf else UNKNOWN,
+        first.identity.signal,
+    )
+    center_freq = first.carrier or center_freq
+    cfos = [
+        each.cfo
+        for each in stations
+        if math.isfinite(each.cfo.variance) and not each.cfo_modulo and each.carrier == first.carrier
+    ]
     if center_freq and cfos:
-        cfo, raster = _agreed(cfos), _RASTERS[signal]
+        cfo, raster = _agreed(cfos), _RASTERS.get(signal)
         heard = Estimate(center_freq + cfo.value, cfo.variance)
-        nominal = round(heard.value / (1 + sfo.value) / raster) * raster if on_raster else center_freq
+        nominal = round(heard.value / (1 + sfo.value) / raster) * raster if on_raster and raster else center_freq
         reading = _with_carrier(sfo, any(each.is_checked for each in stations), heard, nominal)
         reading["frequency"] = nominal
     else:

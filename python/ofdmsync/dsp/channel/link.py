@@ -6,10 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import checks
-from ..signals import lte
+from ..signals import lte, nr
 from ..signals.frames import FrameMaker
 from ..signals.waveform import Waveform
 from .impairments import Channel, exponential_profile
+
+STATION_RATES = {"lte": lte.RATE, "nr": 3.84e6}
 
 
 @dataclass
@@ -42,14 +44,14 @@ class Link:
         yield channel.flush()
 
 
-def lte_station(
-    cell: int, seconds: float, fast: float, frequency: float, snr_db: float, seed: int
+def station(
+    signal: str, cell: int, seconds: float, fast: float, frequency: float, snr_db: float, seed: int
 ) -> Iterator[np.ndarray]:
-    """Yield an LTE cell at unit power, as a receiver hears it whose crystal is too fast by the share `fast`."""
-    rng, sfo = np.random.default_rng(seed), checks.sfo(-fast / (1 + fast))
-    channel = Channel(Waveform(lte.FFT_LEN, 0, lte.CARRIERS), None, None, 1.0, seed)
-    channel.set_offsets(checks.cfo(-fast * frequency / lte.RATE * lte.FFT_LEN, lte.FFT_LEN), sfo)
+    """Yield an `lte` or `nr` cell at its STATION_RATES, as a receiver hears it whose crystal is fast by a share."""
+    rng, sfo, size = np.random.default_rng(seed), checks.sfo(-fast / (1 + fast)), round(STATION_RATES[signal] / 15e3)
+    channel = Channel(Waveform(size, 0, lte.CARRIERS), None, None, 1.0, seed)
+    channel.set_offsets(checks.cfo(-fast * frequency / 15e3, size), sfo)
     channel.set_snr(checks.number("snr_db", snr_db, -100, 300))
-    for _ in range(max(1, round(seconds * 100))):
-        yield channel.process(lte.radio_frame(cell, rng))
+    for _ in range(max(1, round(seconds * (100 if signal == "lte" else 50)))):
+        yield channel.process(lte.radio_frame(cell, rng) if signal == "lte" else nr.burst(cell, 4, frequency, rng))
     yield channel.flush()

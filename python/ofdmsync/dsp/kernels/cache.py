@@ -36,7 +36,8 @@ def _root() -> Path | None:
 def _digest(package: Path) -> str:
     """Numba only notices a change in a kernel's own file, not in those of the routines and constants that it uses."""
     below = _SHARED[: _SHARED.index(package.name)] if package.name in _SHARED else _SHARED
-    folders = package, package.parent, *(package.with_name(name) for name in below)
+    top = Path(__file__).parents[1]
+    folders = package, top, *(top / name for name in below)
     sources = (path.read_bytes() for folder in folders for path in sorted(folder.glob("*.py")))
     compiled = b"".join(text for text in sources if _COMPILED.search(text))
     return hashlib.sha256(f"{__name__} {numba.__version__}".encode() + compiled).hexdigest()[:16]

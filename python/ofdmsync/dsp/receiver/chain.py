@@ -28,7 +28,9 @@ class Chain:
         self.ledger, self._settings, self._on_frames = Ledger(settings), settings, on_frames
         self.timebase, self._converter = Timebase(settings.waveform_rate), settings.converter()
         self.synchroniser = Synchroniser(settings.waveform, settings.method, settings.max_cfo, settings.taps)
-        self.tracker = Tracker(settings.waveform, settings.forgetting, compare) if settings.track else None
+        self.tracker = (
+            Tracker(settings.waveform, settings.forgetting, compare, settings.by_address) if settings.track else None
+        )
         self._untracked, self._thread = self.synchroniser.nothing, ThreadPoolExecutor(1)
         self._tracking: Future[Payloads] | None = None
 
@@ -51,7 +53,7 @@ class Chain:
     def mark(self, captures: Iterable[tuple[int, float | None, float | None]]) -> None:
         """Take, in order, an input sample, the frequency that holds from there on, and its time."""
         for first, frequency, time in captures:
-            index, timebase = round(first / self._settings.step), self.timebase
+            index, timebase = round(first / self._settings.stride), self.timebase
             if frequency is not None:
                 timebase.expect(index, timebase.set_frequency, frequency + self._settings.offset)
             if time is not None:

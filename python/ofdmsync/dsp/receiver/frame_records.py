@@ -11,7 +11,7 @@ from ..signals.constellations import NAMES
 from ..signals.standard import Kind
 from ..signals.waveform import Waveform
 from ..tracking.payloads import REASONS, Payloads
-from .records import Record
+from .records import Record, address_text
 from .settings import Settings
 
 _ESTIMATES = "cfo", "sfo", "cfo_std", "sfo_std"
@@ -95,11 +95,13 @@ def frame_table(frames: Frames, settings: Settings) -> Table:
         table |= {f"tracked_{key}": tracked[key] for key in (*_ESTIMATES, "sfo_ppm")}
         table |= {key: tracked[key] for key in ("evm_db", "symbols", "modulation")}
         table |= {"not_tracked": tracked["reason"]} if "reason" in tracked else {}
+        if (addresses := frames.payloads.outcomes["address"]).any():
+            table["address"] = Column(np.array(list(map(address_text, addresses.tolist())), object), addresses > 0)
     table["transmitter"] = Column(frames.transmitters, frames.transmitters >= 0)
-    if settings.step != 1:
-        arrivals = (preambles["start"] + preambles["timing"]) * settings.step
+    if settings.stride != 1:
+        arrivals = (preambles["start"] + preambles["timing"]) * settings.stride
         table["start"], table["timing"] = Column(np.rint(arrivals).astype(int)), Column(arrivals - np.rint(arrivals))
-        table["timing_std"] = Column(preambles["timing_std"] * settings.step)
+        table["timing_std"] = Column(preambles["timing_std"] * settings.stride)
     return table
 
 

@@ -19,7 +19,9 @@ class Ledger:
     def __init__(self, settings: Settings) -> None:
         self.settings, waveform = settings, settings.waveform
         frequency = settings.center_freq and settings.center_freq + settings.offset
-        self.readings = Readings(waveform, settings.waveform_rate, settings.frame_period, frequency)
+        self.readings = Readings(
+            waveform, settings.waveform_rate, settings.frame_period, frequency, settings.by_address
+        )
         self.frames = self.tracked = 0
         self.failures: Counter[str] = Counter()
         self.snr_db = 0.0  # of the latest frames
@@ -37,6 +39,10 @@ class Ledger:
             serials = rows["credited"][np.cumsum(is_seen[run].sum(axis=1)) - 1].tolist()
             numbers[run] = list(map({each: clock.number(each) for each in dict.fromkeys(serials)}.get, serials))
         self._count(preambles.frames["snr_db"], payloads)
+        for number in set(numbers.tolist()) if self.settings.by_address else ():
+            snrs, known = preambles.frames["snr_db"][numbers == number], self.readings.snrs_db
+            before = known.get(number, float(snrs.mean()))
+            known[number] = before + float(snrs.mean() - before) * min(1.0, len(snrs) / _SNR_MEMORY)
         self.latest = Frames(*preambles, stamps, payloads, numbers)
         return self.latest
 

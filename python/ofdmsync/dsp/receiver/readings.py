@@ -11,7 +11,7 @@ from ..clock.clock import Clock
 from ..clock.sorting import Observation
 from ..clock.transmitter import Reading
 from ..signals.waveform import Waveform
-from .records import Record, number_in, with_units
+from .records import Record, address_text, number_in, with_units
 
 _USEFUL_SFO = 2e-6  # a correction is offered once the SFO is known this well
 _LOOSEST_TIMING = 1e3  # samples
@@ -32,6 +32,7 @@ class Readings:
         self._samp_rate = checks.optional_positive("samp_rate", samp_rate)
         self.center_freq = checks.optional_positive("center_freq", center_freq)
         self.clock = Clock(waveform, samp_rate, *self._options)
+        self.snrs_db: dict[int, float] = {}  # of each addressed transmitter, lately
         self._tuned: float | None = None
         self._latest, self._gaps, self._retuned_at = -1, 0, -1
         self._last_start = {True: -1, False: -1}
@@ -93,6 +94,8 @@ class Readings:
         for key in ("period_unused", "timing_jumps", "address"):
             if not record[key]:
                 del record[key]
+        if reading.address:
+            record["address"] = address_text(reading.address)
         with_units(record, self._waveform.fft_len, self._samp_rate)
         if reading.sfo_std <= _USEFUL_SFO:
             record["ppm_correction"] = -record["sfo_ppm"]  # a fast crystal shortens the sample period
@@ -100,6 +103,10 @@ class Readings:
         frequency = self._tuned or self.center_freq
         if frequency and "cfo_hz" in record:
             record["cfo_ppm"] = record["cfo_hz"] / frequency * 1e6
+            if reading.address and self._samp_rate:
+                record["cfo_ppm_std"] = reading.cfo_std * self._samp_rate / self._waveform.fft_len / frequency * 1e6
+        if reading.address:
+            record["snr_db"] = self.snrs_db.get(reading.transmitter, 0.0)
         return record
 
     def all(self) -> list[Record]:

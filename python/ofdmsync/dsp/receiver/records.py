@@ -26,6 +26,10 @@ def with_units(record: Record, fft_len: int, samp_rate: float | None) -> Record:
     return record
 
 
+def address_text(address: int) -> str:
+    return address.to_bytes(6, "big").hex(":")
+
+
 def plain(record: Record) -> Record:
     """Return a record for strict JSON, which has null but no infinity."""
     return {

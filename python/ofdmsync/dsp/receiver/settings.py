@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from .. import checks
 from ..channel.corrector import Corrector
 from ..signals.waveform import Waveform
 from ..tracking.tracker import DEFAULT_FORGETTING
@@ -36,9 +37,16 @@ class Settings:
     track: bool = False
     frame_period: float | str | None = None
     forgetting: float = DEFAULT_FORGETTING
+    by_address: bool = False
+    ppm: float | None = None  # how fast the receiver's crystal is, if that is known
 
     def __post_init__(self) -> None:
         rate = self.samp_rate or 0.0
+        if self.by_address and not (self.waveform.wifi_header and self.track):
+            raise ValueError("--by-address reads tracked Wi-Fi frames: give --waveform wifi, and leave out --no-track")
+        if self.ppm and not (rate and self.center_freq):
+            raise ValueError("--ppm needs the recording's rate and frequency: give --rate and --freq")
+        checks.number("--ppm", self.ppm or 0.0, -1000, 1000)
         if self.offset and not rate:
             raise ValueError("--offset needs the recording's own rate: give --rate")
         if self.step < least_step(self.waveform):
@@ -65,9 +73,20 @@ class Settings:
         """The offset in cycles an input sample."""
         return self.offset / (self.samp_rate or 1)
 
+    @property
+    def stride(self) -> float:
+        """The input's samples for each of the waveform's, with the crystal's error."""
+        return self.step * (1 + (self.ppm or 0.0) * 1e-6)
+
+    @property
+    def conversion(self) -> tuple[float, float]:
+        """The shift and the step that also take the crystal's error out of the tuner and the clock."""
+        fast = (self.ppm or 0.0) * 1e-6
+        return (self.shift - fast * (self.center_freq or 0.0) / (self.samp_rate or 1)) / (1 + fast), self.stride
+
     def converter(self) -> Corrector | None:
         """Return what brings the input to the waveform's centre and rate, if it needs any."""
-        return Corrector(self.shift, self.step) if self.offset or abs(self.step - 1) > 1e-12 else None
+        return Corrector(*self.conversion) if self.offset or self.ppm or abs(self.step - 1) > 1e-12 else None
 
 
 def step_between(waveform: Waveform, samp_rate: float | None, waveform_rate: float | None) -> float:

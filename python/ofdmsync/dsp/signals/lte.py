@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .broadcast import Mode
+from .sequences import gold_points, m_sequence
 
 RATE, FFT_LEN = 1.92e6, 128
 SLOT, HALF_FRAME = 960, 9600
@@ -55,13 +56,6 @@ def primary(sector: int) -> np.ndarray:
     return np.exp(-1j * np.pi * (25, 29, 34)[sector] * n * (n + 1) / 63)
 
 
-def _m_sequence(*taps: int) -> np.ndarray:
-    bits = [0, 0, 0, 0, 1]
-    while len(bits) < 31:
-        bits.append(sum(bits[tap - 5] for tap in taps) % 2)
-    return 1.0 - 2 * np.array(bits)
-
-
 @lru_cache(maxsize=3)
 def secondary(sector: int) -> np.ndarray:
     """Return the 168 groups' sequences, for each half of the frame. A cell's number is 3 × group + sector."""
@@ -69,7 +63,7 @@ def secondary(sector: int) -> np.ndarray:
     q = (group + group // 30 * (group // 30 + 1) // 2) // 30
     m = group + q * (q + 1) // 2
     shifts = m % 31, (m % 31 + m // 31 + 1) % 31
-    s, c, z = _m_sequence(0, 2), _m_sequence(0, 3), _m_sequence(0, 1, 2, 4)
+    s, c, z = (m_sequence([0, 0, 0, 0, 1], *taps) for taps in ((0, 2), (0, 3), (0, 1, 2, 4)))
     out = np.empty((168, 2, 62))
     for half, (first, second) in enumerate((shifts, shifts[::-1])):
         out[:, half, 0::2] = s[(n + first) % 31] * c[(n + sector) % 31]
@@ -77,24 +71,12 @@ def secondary(sector: int) -> np.ndarray:
     return out
 
 
-@lru_cache(maxsize=1)
-def _gold_masks() -> tuple[np.ndarray, np.ndarray]:
-    """Return, for the middle 24 bits of the Gold sequence, its fixed part and the seed's bits that each one sums."""
-    fixed, masks = [1] + [0] * 30, [1 << bit for bit in range(31)]
-    for n in range(1600 + 232 - 31):
-        fixed.append(fixed[n + 3] ^ fixed[n])
-        masks.append(masks[n + 3] ^ masks[n + 2] ^ masks[n + 1] ^ masks[n])
-    return np.array(fixed[-24:]), np.array(masks[-24:]) >> np.arange(31)[:, None] & 1
-
-
 @lru_cache(maxsize=64)
 def references(cell: int, extended: bool) -> np.ndarray:
     """Return the reference values, as 20 slots × 2 symbols × 12."""
     symbol = 7 * (np.arange(20)[:, None] + 1) + np.array([0, 3 if extended else 4]) + 1
     seeds = (symbol * (2 * cell + 1) << 10) + 2 * cell + (not extended)
-    fixed, masks = _gold_masks()
-    bits = ((seeds[..., None] >> np.arange(31) & 1) @ masks + fixed) % 2
-    return (1.0 - 2 * bits).view(complex) / np.sqrt(2)
+    return gold_points(seeds, 104, 12)
 
 
 @lru_cache(maxsize=64)

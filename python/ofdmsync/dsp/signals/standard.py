@@ -31,6 +31,8 @@ class Format(Struct):
     amplitude: float
     header_points: int
     header_amplitude: float
+    data_bits: int  # in a symbol, if the sender's address can be decoded
+    is_aggregate: int  # 1 if a delimiter comes before the header that holds it
 
 
 class Grid(NamedTuple):
@@ -89,6 +91,10 @@ class Standard:
         formats["points"] = formats["header_points"] = NAMES.index(outline.modulation)
         formats["amplitude"] = formats["header_amplitude"] = outline.payload_amplitude
         return formats
+
+    def senders(self, cells: np.ndarray, firsts: np.ndarray, snrs: np.ndarray, formats: np.ndarray) -> np.ndarray:
+        """Return each frame's address, or 0. Its payload begins at `cells[firsts]`, and has a row of `snrs`."""
+        return np.zeros(len(firsts), np.int64)
 
     def lead(self) -> np.ndarray:
         """Return the samples that are sent before the preamble."""

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from . import wifi_signal
+from . import wifi_address, wifi_signal
 from .standard import Grid, Kind, Outline, Standard
 
 _PILOTS, _PILOT_VALUES = (-21, -7, 7, 21), (1, 1, 1, -1)
@@ -17,6 +17,11 @@ LAYOUT: dict[str, Any] = {
 }
 LONG_TRAINING = [1 if sign == "+" else -1 for sign in "++--++-+-++++++--++-+-+++++--++-+-+-----++--+-+-++++"]
 _SHORT_TRAINING = (1, -1, 1, -1, -1, 1, 0, -1, -1, 1, 1, 1, 1)  # on every fourth carrier, from -24
+
+
+def tolerance_ppm(frequency: float) -> float:
+    """Return what a transmitter's carrier and clock may be off by: 802.11-2020, 17.3.9.5, 18.4.7.4 and 19.3.18.4."""
+    return 25.0 if frequency < 3e9 else 20.0
 
 
 class Wifi(Standard):
@@ -39,6 +44,8 @@ class Wifi(Standard):
         formats = super().read(outline, values, snrs)
         wifi_signal.read_fields(values, snrs, formats)
         return formats
+
+    senders = staticmethod(wifi_address.senders)
 
     def lead(self) -> np.ndarray:
         """Return the ten short symbols, at unit power."""

@@ -36,7 +36,7 @@ _SYMBOL, _SHORT_PREFIX = 80, 8
 _INTERLEAVER = np.array([3 * (k % 16) + k // 16 for k in range(48)])
 # The two coded bits, as signs, for each content of the encoder's register (newest bit highest).
 _CODE = np.array([[2.0 * (bin(r & g).count("1") % 2) - 1 for r in range(128)] for g in (0o133, 0o171)], np.float32)
-_FROM_EVEN = _CODE[:, :64:2].copy()
+FROM_EVEN = _CODE[:, :64:2].copy()
 _LEAST_AGREEMENT = 0.92  # of the soft values with the decoded word. Noise reaches 0.8 on average
 
 
@@ -64,7 +64,7 @@ def _extend(
 ) -> None:
     """Take in one pair of soft values. The oldest and the newest bit of the register each flip both outputs."""
     for state in range(len(old) // 2):
-        gain = a * _FROM_EVEN[0, state] + b * _FROM_EVEN[1, state]
+        gain = a * FROM_EVEN[0, state] + b * FROM_EVEN[1, state]
         first, second, upper = np.uint64(2 * state), np.uint64(2 * state + 1), np.uint64(state + 32)
         even, odd, even_path, odd_path = old[first], old[second], old_paths[first], old_paths[second]
         zero_from_even, one_from_even = even + gain > odd - gain, even - gain > odd + gain
@@ -135,6 +135,7 @@ def _read_ht(bits: int, frame: Format) -> int:
     if streams > 1:
         return _HT_STREAMS + streams
     _one_stream(frame, mcs, short, extra + (extra == 3))
+    frame.data_bits, frame.is_aggregate = _MCS_BITS[mcs] * (1 - ldpc), _field(bits, 27, 1)
     frame.polarity = 3  # extension training symbols carry no pilot signs
     if length:  # LDPC may add one more symbol, which is left out
         frame.symbols = -(-(8 * length + _SERVICE + _TAIL * (1 - ldpc)) // _MCS_BITS[mcs])
@@ -156,6 +157,7 @@ def _read_vht(bits: int, legacy_symbols: int, frame: Format) -> int:
     if mcs >= len(_MCS_BITS):
         return _BAD_VHT
     _one_stream(frame, mcs, short, 1)
+    frame.data_bits, frame.is_aggregate = _MCS_BITS[mcs] * (1 - _field(bits, 26, 1)), 1
     frame.symbols = max(0, (legacy_symbols - 5) * _SYMBOL // (64 + frame.prefix) - short * one_less)
     return _VHT
 
@@ -183,6 +185,7 @@ def _read_frame(values: np.ndarray, snrs: np.ndarray, frame: Format) -> int:
         if _along(values[2], values[2], snrs) < 0:
             return _read_vht(_decode(values[1:], snrs, 1)[0], symbols, frame)
     frame.headers, frame.symbols, frame.points = 1, symbols, _RATE_POINTS[code]
+    frame.data_bits = _RATE_BITS[code]
     return _LEGACY
 
 

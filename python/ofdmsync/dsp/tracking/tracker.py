@@ -8,7 +8,7 @@ from ..channel.spurs import SpurFreeBuffer
 from ..choices import UNKNOWN
 from ..kernels.jit import TypedTuple
 from ..kernels.lanes import padded
-from ..signals.standard import OPEN_ENDED
+from ..signals.standard import OPEN_ENDED, Format
 from ..signals.waveform import MAX_PAYLOAD_SYMBOLS, Waveform
 from . import state
 from .batches import read_heads, track_frames
@@ -27,9 +27,16 @@ class Tracker:
     """Keeps a frame's samples until it is whole, then tracks it.
 
     `forgetting` is the weight kept from symbol to symbol. With `compare`, each result also shows what tracking gained.
+    With `by_address`, it has its sender's address.
     """
 
-    def __init__(self, waveform: Waveform, forgetting: float = DEFAULT_FORGETTING, compare: bool = False) -> None:
+    def __init__(
+        self,
+        waveform: Waveform,
+        forgetting: float = DEFAULT_FORGETTING,
+        compare: bool = False,
+        by_address: bool = False,
+    ) -> None:
         self._longest = min(MAX_PAYLOAD_SYMBOLS, MAX_FRAME_SAMPLES // waveform.symbol_len)
         if not waveform.has_payload:
             raise ValueError(
@@ -47,6 +54,11 @@ class Tracker:
         self._margin = 2 * waveform.symbol_len
         self._preamble_len = waveform.lag + waveform.fft_len + 2 * waveform.guard_len + 2  # as windows may move
         self._head_len = self._preamble_len + self._standard.header_symbols * waveform.symbol_len
+        self._by_address = by_address
+        self._data_places = [  # of each grid's data carriers among the waveform's. Those beyond take the outermost's
+            np.searchsorted(waveform.carriers[:-1], grid.carriers[grid.data.any(axis=0)])
+            for grid in self._standard.grids(waveform.outline)
+        ]
         self._nothing = self._blank(0)
         self.reset()
 
@@ -68,6 +80,10 @@ class Tracker:
         self._input.prepare()
         self.feed(np.zeros(4 * self._margin, np.complex64), starts_of(0, 0, 0.0, 0.0), final=True)
         self.track(final=True)
+        if self._by_address:
+            formats = np.zeros(1, Format)
+            formats["data_bits"] = 24
+            self._standard.senders(self._nothing.symbols, np.zeros(1, int), np.zeros((1, 48)), formats)
         self.reset()
 
     def feed(self, samples: np.ndarray, starts: np.ndarray, final: bool = False) -> None:
@@ -137,6 +153,16 @@ class Tracker:
             most = np.where(formats["symbols"] == OPEN_ENDED, np.minimum(room, self._longest), most)
         return np.maximum(most, 0).astype(np.int64)
 
+    def _name_senders(self, results: Payloads, formats: np.ndarray) -> None:
+        firsts, gains = results.sizes.cumsum() - results.sizes, np.abs(results.channels) ** 2
+        for grid, places in enumerate(self._data_places):
+            if len(rows := np.flatnonzero(results.is_tracked & (formats["grid"] == grid))):
+                levels = 10 ** (results.outcomes["snr_db"][rows] / 10) / gains[rows].mean(axis=1)
+                found = self._standard.senders(
+                    results.symbols, firsts[rows], gains[rows][:, places] * levels[:, None], formats[rows]
+                )
+                results.outcomes["address"][rows] = found
+
     def _track(self, x: np.ndarray, frames: np.ndarray, count: int, final: bool) -> tuple[Payloads, int]:
         """Return the results of the first `count` frames, up to one that is not whole, and the length that it needs."""
         waveform, width = self._waveform, self._widths[0]
@@ -156,6 +182,8 @@ class Tracker:
         if outcomes[done - 1]["status"] == state.NEEDS_SAMPLES and not final:
             done, needed = done - 1, int(outcomes[done - 1]["symbols"])
         results = Payloads(outcomes[:done], channels[:done], equalised)
+        if self._by_address:
+            self._name_senders(results, formats[:done])
 
         comparisons = []
         for i in np.flatnonzero(results.is_tracked) if self._compare else ():

@@ -55,11 +55,15 @@ class Radio:
     crystal: float = 1.0  # its true frequency over the nominal one
     controls: Controls | None = None  # None if there is no device behind it
     reach: Ranges = field(default_factory=list)  # where it is sure to tune
+    gain: float | None = None  # if it is fixed
     close: Callable[[], None] = lambda: None
 
     def tune(self, frequency: float) -> float:
         if self.controls:
-            self.center_freq = self.controls.tune(frequency / self.crystal) * self.crystal
+            try:
+                self.center_freq = self.controls.tune(frequency / self.crystal) * self.crystal
+            except RuntimeError as error:
+                raise InputError(f"the tuner refused {frequency / 1e6:g} MHz ({_brief(error)}): check --freq") from None
             if abs(self.center_freq - frequency) > self.samp_rate / 4:
                 raise InputError(f"--freq is out of range: the radio tuned to {self.center_freq / 1e6:g} MHz instead")
         return self.center_freq or frequency
@@ -147,6 +151,7 @@ def _set_up(radio: Radio, tuning: Tuning, crystal: float) -> None:
         if tuning.freq > radio.reach[-1][1]:
             log.warning("this tuner is made for up to %g MHz, and may not lock", radio.reach[-1][1] / 1e6)
     controls.set_gain(tuning.gain, tuning.transmit)
+    radio.gain = tuning.gain
     if tuning.antenna:
         controls.set_antenna(tuning.antenna)
 

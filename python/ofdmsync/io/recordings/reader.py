@@ -178,6 +178,10 @@ class Replay:
                     self._copy.flush()
             yield piece
 
+    def as_recording(self) -> Recording:
+        """Return the first reading, as a recording."""
+        return replace(self._recording, read=self.__iter__, is_real=False)
+
     def again(self) -> Recording:
         if self.count > self._limit:
             return self._reopen()

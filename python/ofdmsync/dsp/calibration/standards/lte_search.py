@@ -8,13 +8,13 @@ import scipy.fft
 import scipy.ndimage
 from scipy.special import gammainccinv
 
-from ..kernels.jit import kernel, routine
-from ..kernels.vectors import power, single
-from ..sample_buffer import SampleBuffer
-from ..signals import lte
-from .baseband import Span
+from ...kernels.jit import kernel, routine
+from ...kernels.vectors import power, single
+from ...sample_buffer import SampleBuffer
+from ...signals import lte
+from ..baseband import Span
+from ..windows import spectra_at
 from .lte_cell import BACKOFF, Cell, reference_channels
-from .windows import spectra_at
 
 STRETCH = 12 * lte.HALF_FRAME + 640
 _ROW, _KEPT = 10_240, 7_680  # a half-frame with some overlap, and the bins of it that the primary signal can reach

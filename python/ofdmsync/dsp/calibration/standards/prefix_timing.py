@@ -10,14 +10,14 @@ import numpy as np
 import scipy.fft
 import scipy.ndimage
 
-from ..channel.resampler import MARGIN, advanced
-from ..sample_buffer import SampleBuffer
-from ..signals.broadcast import Mode
-from .baseband import Baseband
-from .ladder import Ladder
-from .reference import Match, Reference
-from .repeats import peak_lag, repeating_shares, sfo_of_lag
-from .station import SEARCHED_SFO, Follower, Identity, Station
+from ...channel.resampler import MARGIN, advanced
+from ...sample_buffer import SampleBuffer
+from ...signals.broadcast import Mode
+from ..baseband import Baseband
+from ..ladder import Ladder
+from ..reference import Match, Reference
+from ..repeats import peak_lag, repeating_shares, sfo_of_lag
+from ..station import SEARCHED_SFO, Follower, Identity, Station
 
 _BLOCK_SECONDS, _LEAST_BLOCK = 0.02, 6000  # and in samples
 _BLOCKS = 7  # that a search looks at: enough to confirm a clock

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from ..channel.resampler import Rotator
-from ..clock.witnesses import Estimate
-from ..sample_buffer import SampleBuffer
-from ..signals import lte
-from .baseband import Baseband
-from .reference import Reference, without_spurs
-from .station import Follower, Identity, Station
-from .windows import spectra_at
+from ...channel.resampler import Rotator
+from ...clock.witnesses import Estimate
+from ...sample_buffer import SampleBuffer
+from ...signals import lte
+from ..baseband import Baseband
+from ..reference import Reference, without_spurs
+from ..station import Follower, Identity, Station
+from ..windows import spectra_at
 
 BACKOFF = 3  # samples by which windows begin inside the prefix
 _REACH = 16  # samples; the reference carriers lie 3 apart, so delays repeat every 43

@@ -6,14 +6,14 @@ import numpy as np
 import scipy.fft
 import scipy.ndimage
 
-from ..clock.witnesses import UNKNOWN, Estimate
-from ..sample_buffer import SampleBuffer
-from ..signals import dab
-from .baseband import Baseband
-from .ladder import Ladder
-from .reference import Reference, without_spurs
-from .station import Follower, Identity, Station
-from .windows import spectra_at
+from ...clock.witnesses import UNKNOWN, Estimate
+from ...sample_buffer import SampleBuffer
+from ...signals import dab
+from ..baseband import Baseband
+from ..ladder import Ladder
+from ..reference import Reference, without_spurs
+from ..station import Follower, Identity, Station
+from ..windows import spectra_at
 
 STRETCH = dab.FRAME + 8 * dab.SYMBOL
 _SPACING = dab.RATE / dab.FFT_LEN

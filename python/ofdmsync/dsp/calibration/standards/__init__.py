@@ -1,0 +1,1 @@
+"""How each standard's stations are found and followed."""
