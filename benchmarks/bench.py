@@ -16,6 +16,7 @@ RACES = [
     ("joint_ml_sync on noise", "sync", "stock_sync", "noise", 3.0),
     ("joint_ml_sync on a busy channel", "sync", "stock_sync", "busy", 3.0),
     ("offset_meter on a busy channel", "meter", "stock_sync", "busy", 2.0),
+    ("by_address, against the meter", "addresses", "meter", "busy", 0.8),
     ("joint_ml_sync and offset_tracker", "tracker", "stock_sync", "busy", 1.2),
     ("channel_impairments", "channel", "stock_channel", "noise", 1.0),
     ("estimate, against two FFTs a frame", "estimate", "fft", "noise", 0.2),
@@ -75,6 +76,12 @@ def calibration(path: Path, runs: int) -> None:
     first, later = (statistics.median(each[key] for each in results) for key in ("first", "later"))
     print(f"\ncalibrate: the first second of LTE, search included, at {1 / first:.1f} times real time (target 1)")
     print(f"           following its cells at {1 / later:.1f} times real time (target 10)", flush=True)
+    live = run_job("searching", path, 0)
+    print(
+        f"air_calibrator on 10 s of noise at 2.4 MS/s: {live['share']:.2f} of a core (target "
+        f"0.25), {live['behind']:.2f} s behind"
+    )
+    print(f"           then tuned to a cell: a reading after {live['lock']:.2f} s (target 2)", flush=True)
 
 
 def scaling(path: Path, samples: int) -> None:

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 import pmt
+import scipy.signal
 from gnuradio import blocks, channels, digital, gr, ofdmsync
 
 TAPS = [0.8, 0.4j, -0.3, 0.2, 0.1j]
@@ -21,6 +22,7 @@ CHAINS: dict[str, Callable[[], list[Any]]] = {
     "sync": lambda: [ofdmsync.joint_ml_sync("wifi", samp_rate=20e6)],
     "tracker": lambda: [ofdmsync.joint_ml_sync("wifi", samp_rate=20e6), ofdmsync.offset_tracker("wifi")],
     "meter": lambda: [ofdmsync.offset_meter("wifi", samp_rate=20e6)],
+    "addresses": lambda: [ofdmsync.offset_meter("wifi", samp_rate=20e6, by_address=True)],
     "stock_sync": lambda: [digital.ofdm_sync_sc_cfb(64, 16)],
     "channel": lambda: [ofdmsync.channel_impairments(cfo=0.212, sfo=112e-6, snr_db=20, taps=TAPS)],
     "stock_channel": lambda: [channels.channel_model(0.1, 0.212 / 64, 1 + 112e-6, TAPS)],
@@ -155,6 +157,26 @@ def calibrate(path: str, samples: int) -> dict[str, float]:
     return {"first": search + later, "later": later / (len(rest) / 1.92e6)}
 
 
+def searching(path: str, samples: int) -> dict[str, float]:
+    """Return the share of a core that `air_calibrator` takes on noise, and the seconds of signal until it locks."""
+    rate, top, block = 2.4e6, gr.top_block(), ofdmsync.air_calibrator(2.4e6, 800e6)
+    cell = scipy.signal.resample_poly(np.fromfile(path, np.complex64), 5, 4).astype(np.complex64)
+    noise = np.random.default_rng(0).standard_normal(2 * round(10 * rate), np.float32).view(np.complex64)
+    retune = gr.tag_utils.python_to_tag((len(noise), pmt.intern("rx_freq"), pmt.from_double(1860e6), pmt.PMT_F))
+    source, log = blocks.vector_source_c(np.r_[noise, cell, cell], False, 1, [retune]), blocks.message_debug()
+    top.connect(source, blocks.throttle(8, rate), block)
+    top.msg_connect(block, "estimates", log, "store")
+    began, cpu = time.monotonic(), time.process_time()
+    top.start()
+    time.sleep(9.9)
+    share, behind = (time.process_time() - cpu) / 9.9, 9.9 - block.nitems_read(0) / rate
+    while not log.num_messages() and time.monotonic() < began + 30:
+        time.sleep(0.01)
+    lock = time.monotonic() - began - 10
+    top.wait()
+    return {"share": share, "behind": behind, "lock": lock}
+
+
 def panel(path: str, samples: int) -> dict[str, float]:
     os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
     from PyQt5 import QtWidgets
@@ -181,7 +203,7 @@ def main(job: str, path: str, samples: int) -> dict[str, float]:
         return result | {"frames": sum(each["frames"] for each in meter.readings())}
     if job in CHAINS:
         return timed(flowgraph(path, samples, CHAINS[job]()).run, samples)
-    jobs = whole_chain, indices, analyze, function, first_run, calibrate, panel
+    jobs = whole_chain, indices, analyze, function, first_run, calibrate, searching, panel
     return {each.__name__: each for each in jobs}[job](path, samples)
 
 

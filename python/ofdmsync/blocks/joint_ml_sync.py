@@ -1,5 +1,7 @@
 """The `joint_ml_sync` block."""
 
+from concurrent.futures import Future, ThreadPoolExecutor
+
 import numpy as np
 import pmt
 
@@ -47,7 +49,9 @@ class joint_ml_sync(StreamBlock):
         self._tag_key = tag_key or ""
         if not isinstance(self._tag_key, str):
             raise ValueError(f"tag_key must be a string, not {tag_key!r}")
-        self._synchroniser = Synchroniser(waveform, method, max_cfo, taps, search=not tag_key)
+        self._synchroniser = Synchroniser(waveform, method, max_cfo, taps, not tag_key, self._announce_aside)
+        self._helper = ThreadPoolExecutor(1)
+        self._announced: list[Future[None]] = []
         self._timebase = Timebase(checks.optional_positive("samp_rate", samp_rate))
         self._fft_len, self._shift = waveform.fft_len, 0
         self._signature, self._agreement = {MESSAGE_KEY: sign(self, waveform)}, Agreement(self, waveform, preamble_of)
@@ -88,8 +92,19 @@ class joint_ml_sync(StreamBlock):
     def _flush(self) -> None:
         self._report(self._synchroniser.flush())
 
+    def _announce_aside(self, found: Preambles) -> None:
+        """Tags and messages cost as much as the search, which leaves the GIL free. So another thread makes them."""
+        self._announced.append(self._helper.submit(self._announce, found))
+
     def _report(self, found: Preambles) -> None:
-        """Publish frames, then release the samples on which no later frame can start."""
+        """Publish the last frames, then release the samples on which no later frame can start."""
+        while self._announced:
+            self._announced.pop().result()
+        self._announce(found)
+        self._timebase.advance(self._synchroniser.settled - 1)
+        self._emit(self._synchroniser.released)  # a view, which is sent before more input is taken
+
+    def _announce(self, found: Preambles) -> None:
         frames, add_tag = found.frames, self.gateway.add_item_tag
         number_key, cfo_key, sfo_key = map(symbol, ESTIMATE_TAGS)
         signature = pmt.from_long(self._signature[MESSAGE_KEY])
@@ -100,5 +115,3 @@ class joint_ml_sync(StreamBlock):
         if len(frames) and self._is_heard("estimates"):
             stamps, method = self._timebase.stamp(frames["start"]), self._synchroniser.method
             self._publish("estimates", *records(preamble_table(frames, stamps, self._fft_len, method)))
-        self._timebase.advance(self._synchroniser.settled - 1)
-        self._emit(self._synchroniser.released)  # a view, which is sent before more input is taken

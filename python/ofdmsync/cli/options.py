@@ -163,7 +163,9 @@ def request_from(options: argparse.Namespace) -> Request:
     from ..measure.request import Request
 
     resolve_ppm(options)
-    return Request(**{item.name: getattr(options, item.name) for item in dataclasses.fields(Request) if item.name in options})
+    return Request(
+        **{item.name: getattr(options, item.name) for item in dataclasses.fields(Request) if item.name in options}
+    )
 
 
 def add_file(parser: argparse.ArgumentParser) -> None:

@@ -18,7 +18,7 @@ from ..dsp.sample_buffer import SampleBuffer
 from ..io.errors import InputError
 
 _LEAST_DWELL = 0.025  # seconds, in which a tuner's oscillator settles and a look is taken
-_LONGEST_DELAY = 1.6
+_SHORT_DELAY, _LONGEST_DELAY = 0.2, 1.6
 _ASSUMED_DELAY, _ASSUMED_DWELL = 0.05, 0.35  # for a radio whose gain steps do not show
 _PATTERN = 0.06, 0.12, 0.06  # seconds of low, high and low gain, before it stays high
 _SLICE = 0.002  # seconds over which the level is taken
@@ -107,7 +107,9 @@ class Hopper:
         )
 
     def measure_delay(self) -> None:
-        for _ in range(2):  # a radio's first samples may come in a rush
+        """A long delay is measured again, as the radio's start-up settings were on their way too."""
+        is_measured = False
+        for _ in range(2):
             self._wait(0.1)
             steps = []
             for number, seconds in enumerate((*_PATTERN, 0.06)):
@@ -117,9 +119,10 @@ class Hopper:
             while (delay := self._delay_of(steps)) is None and self.seconds < steps[-1] / self._rate + _LONGEST_DELAY:
                 self._read()
             if delay is not None:
-                self.delay = delay
-                return
-        self._dwell = _ASSUMED_DWELL
+                self.delay, is_measured = delay, True
+                if delay < _SHORT_DELAY:
+                    return
+        self._dwell = self._dwell if is_measured else _ASSUMED_DWELL
 
     def _send_next(self) -> None:
         last = self._sent[-1] if self._sent and math.isinf(self._sent[-1].end) else None

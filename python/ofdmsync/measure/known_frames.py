@@ -15,6 +15,7 @@ from .text import hertz_option
 
 _USUAL_RATES = (250e3, 500e3, 1e6, 1.024e6, 1.92e6, 2e6, 2.048e6, 5e6, 10e6)
 _SAME_RATE = 2.5e-3  # as a ratio: the worst crystal, and the numerology's own error
+_NEAR_RATE = 6e-3  # the same for a weak signal. The frames still have to bear it out
 _TRIED_SAMPLES = 1 << 16  # at the waveform's rate
 _SURE_SNR_DB = 8.0  # at which one frame is proof
 _RASTER_REACH = 0.75  # subcarriers between a standard's channel and where a crystal can put it
@@ -104,7 +105,8 @@ def _step_for(numerology: Numerology | None, given: Settings) -> tuple[float, bo
         return None
     steps = [given.step, *(rate / each for each in (*waveform.framing.rates, *_USUAL_RATES) if rate)]
     steps.append(round(measured * waveform.fft_len) / waveform.fft_len)
-    return next(((step, True) for step in steps if abs(step / measured - 1) < _SAME_RATE), (measured, False))
+    near = (step for reach in (_SAME_RATE, _NEAR_RATE) for step in steps if abs(step / measured - 1) < reach)
+    return next(((step, True) for step in near), (measured, False))
 
 
 def find_known_frames(

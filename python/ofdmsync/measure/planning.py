@@ -178,7 +178,7 @@ class _Planner:
         """A link may share a preset's preamble and not its payload. Then learn it, if that tracks more."""
         causes.check_found(samples, self._recording)
         if self.is_open and settings.waveform.has_payload:
-            ledger = receive_stretch(samples[: STRETCH // 8], settings)
+            ledger = receive_stretch(samples[-STRETCH // 8 :], settings)
             if 2 * ledger.tracked < ledger.frames >= LEAST_FRAMES and not self._request.modulation:
                 survey = Survey(samples, None)
                 learnt = self._learn(survey, survey.signals())
@@ -238,7 +238,7 @@ def make_plan(source: Source, request: Request) -> Plan:
         if piece is not None:
             stretch, held = [*stretch, piece], held + len(piece)
         if any(counts):
-            found = planner.confirmed(np.concatenate(stretch[-4:] or [loudest]), planner.asked[int(np.argmax(counts))])
+            found = planner.confirmed(np.concatenate(stretch[-2:] or [loudest]), planner.asked[int(np.argmax(counts))])
             return Plan(replay.again(), *found)
         if held >= STRETCH or piece is None and held:
             samples, stretch, held = np.concatenate(stretch), [], 0

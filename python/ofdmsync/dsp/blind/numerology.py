@@ -154,7 +154,9 @@ def _prove(x: np.ndarray, lag: float) -> _Proof | None:
         return None
     # Where the samples themselves repeat with that period, as in a loop or a short training field, any lag has pulses.
     others = (_Covariance(x, round(lag * share)).contrast(period, width) for share in _OTHER_LAGS)
-    return _Proof(height, lag, period) if sum(others) < found[0] / 2 else None
+    # A preamble that comes again gives pulses at the frame's period, and also at a lag of that whole period.
+    is_own = sum(others) < found[0] / 2 and _Covariance(x, round(period)).contrast(period, 2 * width) < found[0] / 2
+    return _Proof(height, lag, period) if is_own else None
 
 
 def _sharpened(x: np.ndarray, proof: _Proof) -> float:

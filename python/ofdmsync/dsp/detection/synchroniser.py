@@ -1,7 +1,7 @@
 """Find frames in a stream and estimate their offsets, whatever way the stream is cut."""
 
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,8 @@ from .across_frames import MOST_SENDERS, Sender, relate
 from .scan import Progress, measure, scan
 from .screen import make_screen
 from .verify import ESTIMATES, Measurement, reach_of
+
+_EARLY_FRAMES = 48
 
 
 class Preambles(NamedTuple):
@@ -42,7 +44,9 @@ class Synchroniser:
         max_cfo: float = 4.0,
         taps: int | None = None,
         search: bool = True,
+        early: Callable[[Preambles], None] | None = None,
     ) -> None:
+        """`early` gets frames in small batches while the search goes on. Only the rest are then returned."""
         check_options(waveform, method, max_cfo, taps)
         self._waveform, self.method, self._max_cfo, self._search = waveform, method, float(max_cfo), search
         self._taps = time_ml.default_span(waveform) if taps is None else int(taps)
@@ -51,7 +55,7 @@ class Synchroniser:
         self._tables, self._screening = TypedTuple(self._known), TypedTuple(self._screen)
         self._reach = reach_of(self._known)
         self._behind = self._reach + waveform.preamble_len
-        slots = max(8, (1 << 18) // waveform.preamble_len)
+        slots, self._early = _EARLY_FRAMES if early else max(8, (1 << 18) // waveform.preamble_len), early
         self._found = np.zeros(slots, Measurement)
         self._spectra = np.zeros((slots, 3, len(waveform.carriers)), complex)  # R0, R1 and their sum in phase
         self._count, self.nothing = 0, Preambles(self._found[:0], self._spectra[:0, 2])
@@ -111,7 +115,7 @@ class Synchroniser:
         held = self._input.heard.between(self.settled, end).copy()
         self._input.append(NO_SAMPLES, final=True)
         self._input.pad(2 * self._behind)
-        frames = self._scan() if self._search else self._measure_given()
+        frames = self._scan(final=True) if self._search else self._measure_given()
         self.reset(end)
         self.released = held
         last = end + waveform.cp_len // 2 - waveform.lag - waveform.fft_len
@@ -119,7 +123,7 @@ class Synchroniser:
         self._count -= len(frames.frames) - len(whole.frames)
         return whole
 
-    def _scan(self) -> Preambles:
+    def _scan(self, final: bool = False) -> Preambles:
         parts = [self.nothing]
         samples, origin, progress = self._input.samples, self._input.first, self._progress
         while True:
@@ -129,6 +133,8 @@ class Synchroniser:
                 self._found[0], self._spectra[0] = self._found[count], self._spectra[count]
             if count + 2 < len(self._found):  # so it was the samples that ran out
                 return Preambles.joined(parts)
+            if self._early and not final:
+                self._early(parts.pop())
 
     def _measure_given(self) -> Preambles:
         parts, known, origin, count = [self.nothing], self._known, self._input.first, 0

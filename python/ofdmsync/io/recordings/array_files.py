@@ -75,6 +75,11 @@ def from_arrays(name: str, arrays: list[Any], channel: int | None, rate: float =
     antenna = chosen_channel(name, head.shape[1], channel)
 
     def read() -> Iterator[np.ndarray]:
+        if isinstance(arrays[0], np.ndarray) and arrays[0].ndim == 1 and dtype.kind == "c":  # which needs no copy
+            yield from (
+                np.require(each, np.complex64, "C") for each in np.split(arrays[0], range(0, length, 4 * PIECE)[1:])
+            )
+            return
         for first in range(0, length, PIECE):
             rows = _rows(arrays, first, min(first + PIECE, length))
             yield to_complex(rows[:, antenna, parts].ravel())

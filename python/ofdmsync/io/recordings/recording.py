@@ -13,7 +13,7 @@ from ..errors import InputError
 
 log = logging.getLogger("ofdmsync")
 
-PIECE = 1 << 16
+PIECE = 1 << 17
 
 
 class Capture(NamedTuple):
