@@ -16,8 +16,8 @@ parameters:
     label: Signal
     dtype: enum
     default: "'auto'"
-    options: ["'auto'", "'lte'", "'dab'", "'dvb-t'", "'dvb-t2'", "'isdb-t'", "'drm'"]
-    option_labels: [Find out, LTE, DAB, DVB-T, DVB-T2, ISDB-T, DRM]
+    options: ["'auto'", "'lte'", "'nr'", "'dab'", "'dvb-t'", "'dvb-t2'", "'isdb-t'", "'drm'"]
+    option_labels: [Find out, LTE, 5G NR, DAB, DVB-T, DVB-T2, ISDB-T, DRM]
   - id: durations
     label: Durations (s)
     dtype: raw
@@ -59,8 +59,8 @@ templates:
     - set_center_freq(${center_freq})
 
 documentation: |-
-  Measures how fast the receiver's crystal is, from an LTE, DAB or television station. Tune to the channel's middle;
-  `gr-ofdmsync calibrate --source rtlsdr` finds one.
+  Measures how fast the receiver's crystal is, from an LTE, 5G, DAB or television station. Tune to the channel's middle,
+  or onto a 5G block; `gr-ofdmsync calibrate --source rtlsdr` finds one.
 
   estimates: while a station is heard, ppm_correction and its deviation, the station, cfo_hz and sfo. They can drive
   OFDM Offset Panel and OFDM Offset Corrector.

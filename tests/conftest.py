@@ -68,6 +68,7 @@ def cli(capsys, tmp_path, monkeypatch):
     from gnuradio.ofdmsync.cli.main import main
 
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("XDG_CONFIG_HOME", str(tmp_path / "config"))
 
     def call(*arguments):
         capsys.readouterr()

@@ -56,6 +56,10 @@ def transmitter(name):
     if name in ("lte", "dab"):
         values = np.fromfile(Path(os.environ["OFDMSYNC_AIR"], f"{name}-clean.cs8"), "i1").astype(np.float32)
         return loop_of(values.view(np.complex64), {"lte": 1.92e6, "dab": 2.048e6}[name])
+    if name == "nr":
+        import five_g
+
+        return loop_of(np.tile(five_g.period(rng, 777, FAMILIES[name].frequency), 2), 3.84e6, 2.1e6)
     size, prefix, useful, pilots = {
         "dvb-t 8K": (2560, 640, 896e-6, (12, 4)),
         "dvb-t 2K": (640, 40, 224e-6, (12, 4)),
@@ -101,7 +105,9 @@ def hear(rng, loop, rate, frequency, ppm, seconds, snr_db=20, paths=((0, 1),), d
     out = np.empty(len(clock), np.complex64)
     _sample(loop.points, loop.rate, times, delays, gains, (frequency + offset) * times - frequency * clock, out)
     hiss = rng.standard_normal(2 * len(out), np.float32).view(np.complex64)
-    return out / out[::5].std() + hiss * np.float32(np.sqrt(0.5 * 10 ** (-snr_db / 10)))
+    powers = np.abs(out[::5]) ** 2  # while it sends, as an idle 5G cell is mostly silent
+    level = powers[powers > powers.mean() / 100].mean() if np.median(powers) < powers.mean() / 100 else powers.mean()
+    return out / np.sqrt(level) + hiss * np.float32(np.sqrt(0.5 * 10 ** (-snr_db / 10)))
 
 
 def lose(rng, samples, times, sizes):
@@ -134,6 +140,7 @@ FAMILIES = {
     "drm": Family(
         ("drm A", "drm B", "drm with no pilots"), 12e3, 6e6, 30, (8, 30), (0.05e-3, 2.5e-3), (0.01, 1), 0.05, 30
     ),
+    "nr": Family(("nr",), 2.4e6, 806.55e6, 1, (0, 30), (0.1e-6, 4e-6), (0.1, 20), 0.2, 0.5),
 }
 
 

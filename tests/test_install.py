@@ -79,7 +79,7 @@ def test_a_wheel_and_its_kernel_cache(checkout, tmp_path, check_main_job):
     program = tmp_path / "env/bin/gr-ofdmsync"
     first, second = (succeed(program, "generate", tmp_path / name, env=environment) for name in ("a.cf32", "b.cf32"))
     assert "data saved" in first.out and "data saved" not in second.out
-    assert "compiling the channel" in first.err and "detection" not in first.err and "compil" not in second.err
+    assert "compiling" in first.err and "detection" not in first.out and "compil" not in second.err
     check_main_job(program)
     assert set(package.rglob("*")) == installed  # so the folder may be read-only
 

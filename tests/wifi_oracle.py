@@ -58,15 +58,51 @@ def signal_values(length, rate=(1, 1, 0, 1)):
     return coded([*bits, sum(bits) % 2, *[0] * 6])[0]
 
 
-def legacy(rng, symbols, bits=1):
+def payload(rng, data, symbols, width, bits, share):
+    """Return a row of points a symbol for these bytes: scrambled, coded, punctured, interleaved and Gray-mapped."""
+    count, register = round(symbols * width * bits * share), bits_of((int(rng.integers(1, 128)), 7))
+    sent = np.r_[[0] * 16, np.unpackbits(np.frombuffer(data, "u1"), bitorder="little"), rng.integers(2, size=count)][
+        :count
+    ]
+    for i in range(count):
+        register = [register[6] ^ register[3], *register[:6]]
+        sent[i] ^= register[0]
+    a, b = (np.convolve(sent, taps)[:count] % 2 for taps in ([1, 0, 1, 1, 0, 1, 1], [1, 1, 1, 1, 0, 0, 1]))
+    kept = {
+        1 / 2: ([1], [1]),
+        2 / 3: ([1, 1], [1, 0]),
+        3 / 4: ([1, 1, 0], [1, 0, 1]),
+        5 / 6: ([1, 1, 0, 1, 0], [1, 0, 1, 0, 1]),
+    }[share]
+    rows = np.column_stack([a, b])[np.column_stack([np.resize(each, count) for each in kept]) > 0].reshape(symbols, -1)
+    size, s, columns = width * bits, max(bits // 2, 1), 16 if width == 48 else 13
+    j = np.arange(size)  # the standard's deinterleaver tells where each bit on the air came from
+    i = s * (j // s) + (j + columns * j // size) % s
+    axes = rows[:, columns * i - (size - 1) * (columns * i // size)].reshape(symbols, width, -1, s)
+    levels = 2 * (np.cumsum(axes, axis=-1) % 2 @ 2 ** np.arange(s)[::-1]) - (2**s - 1)
+    return levels @ [1, 1j][: levels.shape[-1]] / np.sqrt((4**s - 1) / 3 * min(bits, 2))
+
+
+def mac_header(sender, control=b"\x88\x01"):
+    return control + bytes(2) + bytes.fromhex("020000000099" + sender.replace(":", ""))
+
+
+def legacy(rng, symbols, bits=1, data=None):
     rate, data_bits = {1: ((1, 1, 0, 1), 24), 2: ((0, 1, 0, 1), 48), 4: ((1, 0, 0, 1), 96), 6: ((0, 0, 0, 1), 192)}[
         bits
     ]
-    rows = [signal_values((symbols * data_bits - 22) // 8, rate), *(points(rng, bits, 48) for _ in range(symbols))]
+    rows = [
+        signal_values((symbols * data_bits - 22) // 8, rate),
+        *(
+            payload(rng, data, symbols, 48, bits, data_bits / 48 / bits)
+            if data
+            else (points(rng, bits, 48) for _ in range(symbols))
+        ),
+    ]
     return np.concatenate([preamble(), *(symbol(with_pilots(row, n)) for n, row in enumerate(rows))])
 
 
-def later(rng, version, mcs, length, short=False, streams=1):
+def later(rng, version, mcs, length, short=False, streams=1, data=None):
     """Return an 802.11n or 802.11ac frame and its number of payload symbols. That part has a channel of its own."""
     bits, share = MCS[mcs]
     count, prefix = int(np.ceil((8 * length + 22) / round(52 * bits * share))), 8 if short else 16
@@ -81,7 +117,8 @@ def later(rng, version, mcs, length, short=False, streams=1):
     body = [symbol(SHORT), symbol(dict(zip(range(-28, 29), [1, 1, *LONG, -1, -1])), tones=56)]
     body += [symbol(with_pilots(points(rng, 1, 52), 3), tones=56)] * (version == "ac")
     first = 3 + (version == "ac")
-    body += [symbol(with_pilots(points(rng, bits, 52), first + n, n), prefix, tones=56) for n in range(count)]
+    rows = payload(rng, data, count, 52, bits, share) if data else [points(rng, bits, 52) for _ in range(count)]
+    body += [symbol(with_pilots(row, first + n, n), prefix, tones=56) for n, row in enumerate(rows)]
     return np.concatenate([preamble(), *head, np.convolve(np.concatenate(body), [0.8j, 0, 0.5])]), count
 
 

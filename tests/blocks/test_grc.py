@@ -29,7 +29,7 @@ from PyQt5 import Qt
 name, block, count, change = sys.argv[1:]
 application = Qt.QApplication([])
 top, store = getattr(importlib.import_module(name), name)(), blocks.message_debug()
-top.msg_connect(getattr(top, block), "estimates", store, "store")
+top.msg_connect(getattr(top, block), "readings" if block == "meter" else "estimates", store, "store")
 sys.modules[name].snippets_main_after_init(top)
 top.start()
 top.show()
@@ -48,7 +48,7 @@ os._exit(0)
 @pytest.fixture(scope="session")
 def environment(tmp_path_factory):
     folder = tmp_path_factory.mktemp("grc")
-    settings = {"GRC_BLOCKS_PATH": ROOT / "grc", "HOME": folder, "XDG_RUNTIME_DIR": folder}
+    settings = {"GRC_BLOCKS_PATH": ROOT / "grc", "HOME": folder, "XDG_CONFIG_HOME": folder, "XDG_RUNTIME_DIR": folder}
     settings["XDG_CACHE_HOME"] = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     return os.environ | {key: str(value) for key, value in settings.items()} | {"QT_QPA_PLATFORM": "offscreen"}
 
@@ -141,6 +141,13 @@ def test_release_1s_examples_run_as_before(environment, tmp_path):
     assert float(re.findall(r"sfo_ppm \. ([-\d.]+)", out)[-1]) == pytest.approx(112, abs=0.5)
 
 
+def test_release_2s_examples_run_as_before(environment, tmp_path):
+    succeed(*GRCC, "-o", tmp_path, *(ROOT / "tests/release2/examples").glob("*.grc"), env=environment)
+    assert len(list(tmp_path.glob("*.py"))) == 10
+    out = succeed(sys.executable, tmp_path / "loopback.py").out
+    assert float(re.findall(r"sfo_ppm \. ([-\d.]+)", out)[-1]) == pytest.approx(112, abs=0.5)
+
+
 def test_grc_refuses_a_bad_parameter(build):
     script, outcome = build("loopback", channel={"sfo": "112"})
     assert script is None and "sfo" in outcome.out + outcome.err
@@ -165,6 +172,7 @@ def test_mse_study_ends_with_its_table(watch, tmp_path):
     for snr_db in ("10", "20", "30"):
         kim, old, bound = (float(rows[snr_db, name]["cfo_mse"]) for name in ("kim", "nguyen-le", "crb-unknown-channel"))
         assert 0.7 * bound < kim < 1.6 * bound < old and rows[snr_db, "kim"]["trials"] == "400"
+        assert float(rows[snr_db, "time-ml"]["cfo_mse"]) < 1.05 * kim
 
 
 def test_the_explorers_sliders_act_while_it_runs(watch):
@@ -185,7 +193,7 @@ def test_the_receivers_read_both_offsets(watch, air, tmp_path, request, name):
     if name != "file_player":
         options = {"prefix": request.getfixturevalue("isolated"), "more": request.getfixturevalue("soapy_module")}
         options["radio"] = {"dev_addr": device} if name == "usrp_receiver" else {"dev_args": device}
-    last = watch(name, "clock", 1000, **options)
+    last = watch(name, "meter", 8, **options)
     assert last["cfo_hz"] == pytest.approx(27e3, abs=50) and last["sfo_ppm"] == pytest.approx(30, abs=0.5)
 
 
@@ -194,6 +202,16 @@ def test_rtlsdr_calibrate(watch, stations, isolated, soapy_module, tmp_path):
     radio = {"dev_args": f'"driver=ofdmtest,kind=rtlsdr,file={savers.raw(tmp_path / "a.cf32", samples / 5, "<f4")}"'}
     last = watch("rtlsdr_calibrate", "calibrator", 2, prefix=isolated, more=soapy_module, radio=radio)
     assert last["ppm_correction"] == pytest.approx(33, abs=0.05)
+
+
+def test_rtlsdr_calibrate_starts_on_the_saved_station(build, environment, tmp_path):
+    (tmp_path / "gr-ofdmsync").mkdir()
+    (tmp_path / "gr-ofdmsync/corrections.yaml").write_text("version: 1\nradios: {blue: {ppm: 57.2, frequency: 739e6}}")
+    text = build("rtlsdr_calibrate")[0].read_text()
+    lines = [line.strip() for line in text.splitlines() if re.match(r" +self.(saved|freq) = \w+ = ", line)]
+    script = "\n".join(["from gnuradio import ofdmsync", "self = lambda: 0", *lines, "print(freq, saved.ppm)"])
+    out = succeed(sys.executable, "-c", script, env=environment | {"XDG_CONFIG_HOME": str(tmp_path)}).out
+    assert out.split() == ["739000000.0", "57.2"]
 
 
 def test_the_transmitter_needs_a_frequency_and_then_sends(build, environment, isolated, soapy_module, tmp_path):

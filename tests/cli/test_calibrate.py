@@ -1,7 +1,6 @@
-"""The command `calibrate`, the block, and a scan through the real driver."""
+"""The command `calibrate` on recordings, and the block."""
 
 import json
-import sys
 
 import matplotlib.image
 import numpy as np
@@ -10,7 +9,7 @@ import pytest
 import savers
 import scipy.signal
 from gnuradio import blocks, gr, ofdmsync
-from harness import PROGRAM, ROOT, SECONDS, Inbox, column, execute, run, running, shown, source
+from harness import Inbox, column, run, source
 from oracle import heard_by_crystal, noise
 
 
@@ -90,46 +89,3 @@ def test_the_blocks_readings_drive_the_corrector(stations, rng):
     run(top)
     (left,) = ofdmsync.calibrate(np.array(sink.data()), 1.92e6).stations
     assert abs(left["sfo_ppm"]) < 0.03 and abs(left["cfo_hz"]) < 5
-
-
-@pytest.fixture
-def band(isolated, stations, tmp_path):
-    """Run `calibrate` against a band with one station. Return the outcome, the truth and the seconds of signal."""
-
-    def call(name, megahertz, delay, *options):
-        sent = stations.samples(name)[: 983_040 if "dab" in name else None]
-        nominal = round(len(sent) * (1.92 / 2.048 if "dab" in name else 1))
-        np.save(tmp_path / "station.npy", scipy.signal.resample(sent, nominal + 55))  # a whole number, so that it loops
-        ppm, script = 55e6 / nominal, ROOT / "tests/io/radios/band_server.py"
-        with running(*isolated, sys.executable, script, tmp_path / "station.npy", megahertz, ppm, delay) as server:
-            address = f"rtl_tcp:127.0.0.1:{int(server.stdout.readline())}"
-            outcome = execute(*isolated, *PROGRAM, "calibrate", "--source", address, "--json", *options)
-            return outcome, ppm, float(server.communicate(timeout=SECONDS)[0])
-
-    return call
-
-
-@pytest.mark.parametrize(
-    ("name", "megahertz", "delay", "options"),
-    [
-        ("lte-clean.cs8", 942.7, 0.02, []),
-        ("dab-clean.cs8", 222.064, 0.02, []),
-        ("lte-clean.cs8", 811.3, 0.15, ["--band", "b20"]),
-    ],
-)
-def test_a_scan_finds_the_station(band, name, megahertz, delay, options):
-    outcome, ppm, seconds = band(name, megahertz, delay, *options)
-    (result,) = outcome.records
-    assert result["ppm_correction"] == pytest.approx(ppm, abs=0.3) and result["ppm_correction_std"] <= 0.1
-    assert result["frequency"] == pytest.approx(megahertz * 1e6, abs=1) and result["basis"] == "cfo and sfo"
-    shown(f"seconds of signal to find {megahertz} MHz", seconds)  # which a busy machine stretches
-
-
-def test_a_radio_on_a_given_frequency_with_a_correction(band):
-    outcome, ppm, _ = band("lte-clean.cs8", 806, 0.02, "--freq", "806M", "--ppm", 57)
-    assert outcome.records[0]["ppm_correction"] == pytest.approx(ppm - 57, abs=0.2)
-    assert outcome.records[0]["basis"] == "cfo and sfo"
-
-
-def test_an_empty_band_says_what_was_tried(band):
-    band("lte-clean.cs8", 806, 0.02, "--band", "930M:936M")[0].refused("swept the range (930 to 936 MHz)", "antenna")

@@ -5,8 +5,10 @@ import os
 import sys
 
 import pytest
-from gnuradio.ofdmsync.panel.state import LOCKED, LOST, SEARCHING, PanelState, Value
+from gnuradio.ofdmsync.panel.state import LOCKED, LOST, SEARCHING, PanelState, Value, round_ticks
 from harness import succeed
+from hypothesis import given
+from hypothesis import strategies as st
 
 FRAME = {"frame": 0, "cfo": 0.5, "cfo_std": 0.002, "sfo_ppm": 90.0, "sfo_std": 140e-6, "snr_db": 20.0}
 READING = {
@@ -82,3 +84,9 @@ def test_the_block_shows_a_signal_and_then_its_loss(tmp_path):
     texts = json.loads(outcome.out)
     assert "Traceback" not in outcome.err and "<b>" in texts[LOCKED][0] and "SIGNAL LOST since" in texts[LOST][0]
     assert any(text.startswith(("+1.30", "+1.29")) for text in texts[LOCKED])
+
+
+@given(st.floats(-1e7, 1e7), st.floats(1e-6, 1e6))
+def test_every_axis_has_two_labels_or_more(low, span):
+    values = round_ticks(low, low + span)[1]
+    assert 2 <= len(values) <= 6 and low < values[0] and values[-1] < low + span

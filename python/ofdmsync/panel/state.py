@@ -26,6 +26,16 @@ class Value(NamedTuple):
         return f"{value:+,.{max(digits, 0)}f}", f"± {deviation:,.{max(digits, 0)}f}"
 
 
+def round_ticks(low: float, high: float) -> tuple[float, list[float]]:
+    """Return a round spacing and its multiples, at least two of them well inside an axis."""
+    margin = max(high - low, 1e-12) / 12  # a label at the very end has no room
+    power = 10.0 ** math.floor(math.log10(5 * margin))
+    spacing = max(each * power for each in (1, 2, 5) if each * power <= 5.0001 * margin)
+    return spacing, [
+        spacing * each for each in range(math.ceil((low + margin) / spacing), math.floor((high - margin) / spacing) + 1)
+    ]
+
+
 def _number(record: Record, key: str) -> float:
     value = record.get(key)
     return float(value) if type(value) in (int, float) and abs(value) < 1e18 else math.nan  # type: ignore[arg-type]
@@ -59,7 +69,9 @@ def _sender(record: Record) -> str:
         cell = f" cell {record['station']}" if "station" in record else ""
         return f"{str(record['signal']).upper()}{cell}, {record.get('mode', '')}"
     if "transmitter" in record:
-        return f"transmitter {record['transmitter']}" + (f", SFO from {record['basis']}" if "basis" in record else "")
+        return str(record.get("address", f"transmitter {record['transmitter']}")) + (
+            f", SFO from {record['basis']}" if "basis" in record else ""
+        )
     return str(record.get("kind", ""))
 
 

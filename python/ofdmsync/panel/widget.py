@@ -9,7 +9,7 @@ import numpy as np
 from PyQt5 import QtCore, QtGui, QtWidgets  # before pyqtgraph, which would otherwise pick another Qt than GNU Radio's
 
 from ..dsp.receiver.records import Record
-from .state import LOCKED, LOST, SEARCHING, PanelState, Value
+from .state import LOCKED, LOST, SEARCHING, PanelState, Value, round_ticks
 
 import pyqtgraph  # isort: skip
 
@@ -39,8 +39,17 @@ def _write(label: QtWidgets.QLabel, text: str, colour: str) -> None:
         label.setStyleSheet(f"color: {colour}")
 
 
+class _Axis(pyqtgraph.AxisItem):
+    """Labels two to five round values. pyqtgraph's own choice leaves a short axis with one label, or none."""
+
+    def tickValues(self, low: float, high: float, size: float) -> list[tuple[float, list[float]]]:
+        return [round_ticks(low, high)]
+
+
 def _plot(bottom: str) -> pyqtgraph.PlotWidget:
-    plot = pyqtgraph.PlotWidget(background=_BACKGROUND, enableMenu=False)
+    plot = pyqtgraph.PlotWidget(
+        axisItems={side: _Axis(side) for side in ("left", "bottom")}, background=_BACKGROUND, enableMenu=False
+    )
     plot.setMouseEnabled(False, False)
     plot.hideButtons()
     plot.showGrid(True, True, 0.2)

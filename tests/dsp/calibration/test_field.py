@@ -27,7 +27,7 @@ def check(result, loosest, ppm=PPM):
     assert abs(result.ppm_correction - ppm) < 3.5 * result.ppm_correction_std < 3.5 * loosest, result
 
 
-@pytest.mark.parametrize(("family", "draws"), [("lte", 12), ("dab", 6), ("tv", 5), ("drm", 20)])
+@pytest.mark.parametrize(("family", "draws"), [("lte", 12), ("dab", 6), ("tv", 5), ("drm", 20), ("nr", 8)])
 def test_no_mixture_gives_a_confident_wrong_correction(stations, family, draws):
     """The quick form. `python tests/field.py FAMILY 300` is the wide one."""
     errors, answered = field.scores(family, range(draws))

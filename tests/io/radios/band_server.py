@@ -1,7 +1,12 @@
-"""An rtl_tcp server with a whole band behind it, in real time: band_server.py FILE.npy MHZ PPM DELAY
+"""An RTL-SDR behind rtl_tcp, with the air around it, in real time: band_server.py FOLDER PPM STALE SIGNAL...
 
-FILE holds a station as the receiver's crystal samples it, to be looped. It lies on MHZ, between a spur and a wide hump
-of noise. A retune takes DELAY seconds. The server prints its port, and at the end the seconds that it has sent.
+A SIGNAL is lte:MHZ:WIDTH, nr:MHZ:WIDTH, dab:MHZ:0 or hump:MHZ:WIDTH, in MHz. The stations' middles come from FOLDER's
+loops of 0.48 s, and the rest of their width is noise. One crystal, fast by PPM, drives tuner and clock.
+
+It sends buffers of 131,072 samples, and a command takes effect at the first of them that is STALE seconds later.
+Samples
+have 8 bits, a DC spike, a spur and a band that droops at its edges. Low gain buries the air in the converter's noise.
+It prints its port, and the seconds that it has sent whenever a client leaves.
 """
 
 import contextlib
@@ -10,67 +15,86 @@ import socket
 import struct
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import scipy.fft
 
-RATE, PIECE = 1.92e6, 8192
+BUFFER, LOOP = 131_072, 0.48
+rng = np.random.default_rng(0)
 
 
-def to_bytes(samples):
-    return np.clip(samples.view(np.float32) * 128 + 128, 0, 255).astype(np.uint8)
+def hiss(count):
+    return rng.standard_normal(2 * count, np.float32).view(np.complex64) * np.float32(0.5**0.5)
 
 
-class Band:
-    def __init__(self, path, megahertz, ppm):
-        station, self.crystal = np.load(path), 1 + ppm * 1e-6
-        self.hertz, rng = np.fft.fftfreq(len(station), 1 / RATE), np.random.default_rng(0)
-        self.noise = (rng.normal(size=2 * len(station)).view(complex) * 0.02 + 0.03).astype(np.complex64)
-        self.empty = to_bytes(self.noise)
-        hump = rng.normal(size=2 * len(station)).view(complex) * (np.abs(self.hertz) < 540e3) * len(station) ** 0.5
-        spur = np.fft.fft(np.ones(len(station))) * 0.1
-        self.signals = {
-            megahertz * 1e6: np.fft.fft(station) * 0.05,
-            megahertz * 1e6 - 5.3e6: hump * 0.1,
-            megahertz * 1e6 + 3e6: spur,
-        }
-        self.signals = {middle: each.astype(np.complex64) for middle, each in self.signals.items()}
-
-    def heard_at(self, frequency):
-        if all(abs(middle - frequency) > 2e6 for middle in self.signals):
-            return self.empty
-        total = np.zeros(len(self.noise), np.complex64)
-        for middle, spectrum in self.signals.items():
-            offset = middle / self.crystal - frequency
-            if abs(offset) < 2e6:
-                total += np.roll(
-                    np.where(np.abs(self.hertz + offset) < RATE / 2, spectrum, 0), round(offset / self.hertz[1])
-                )
-        samples = self.noise + scipy.fft.ifft(total)
-        return to_bytes(samples)
+def lines_of(folder, kind, width):
+    """Return spectral lines 1/LOOP apart, 14 dB above the antenna's noise. A hump is 10 dB stronger."""
+    lines = hiss(2 * round(max(width, 1.54e6) * LOOP / 2)) * np.float32(16 if kind == "hump" else 5)
+    if kind != "hump":
+        own = np.fft.fftshift(scipy.fft.fft(np.load(Path(folder, f"{kind}.npy"))))
+        half = round({"lte": 1.08e6, "nr": 3.6e6, "dab": 1.54e6}[kind] * LOOP / 2)
+        own = own[len(own) // 2 - half :][: 2 * half]
+        lines[len(lines) // 2 - half :][: 2 * half] = own * 5 / own.std()
+    return lines
 
 
-def serve(path, megahertz, ppm, delay):
-    band = Band(path, float(megahertz), float(ppm))
-    heard, waiting = band.heard_at(100e6), []
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        print(listener.getsockname()[1], flush=True)
-        client, _ = listener.accept()
-    sent, due = 0, time.monotonic()
-    with contextlib.suppress(OSError, struct.error):
+class Stick:
+    def __init__(self, folder, ppm, stale, signals):
+        self.crystal, self.stale, self.noise = 1 + ppm * 1e-6, stale, hiss(8 * BUFFER)
+        self.air = [(float(mhz) * 1e6, lines_of(folder, kind, float(width) * 1e6)) for kind, mhz, width in signals]
+
+    def view(self, frequency, rate):
+        """Return a loop of what the tuner passes, at twice the rate or more, and the Hz that are left to mix."""
+        half, centre = int(rate * LOOP / 2), round(frequency * LOOP)
+        passed = np.zeros(2 * half, np.complex64)
+        for middle, lines in self.air:
+            first = round(middle * LOOP) - len(lines) // 2 - centre + half
+            low, high = max(first, 0), min(first + len(lines), 2 * half)
+            passed[low : max(low, high)] += lines[low - first : max(low, high) - first]
+        if not passed.any():
+            return None
+        passed *= np.minimum(1, 5.3 - 5 * np.abs(np.linspace(-1, 1, 2 * half, dtype=np.float32)))
+        wide = np.zeros(scipy.fft.next_fast_len(5 * half), np.complex64)
+        wide[:half], wide[-half:] = passed[half:], passed[:half]
+        return scipy.fft.ifft(wide, norm="forward") / np.float32(np.sqrt(2 * half)), centre / LOOP - frequency
+
+    def buffer(self, view, seconds, rate, gain_db):
+        x = self.noise[rng.integers(7 * BUFFER) :][:BUFFER]
+        if view:
+            times = seconds + np.arange(BUFFER) / rate
+            whole, part = np.divmod(times * (len(view[0]) / LOOP), 1)
+            a, b = (view[0].take(whole.astype(int) + each, mode="wrap") for each in (0, 1))
+            x = x + (a + (b - a) * part.astype(np.float32)) * np.exp(2j * np.pi * view[1] * times[::512]).astype(
+                "c8"
+            ).repeat(512)
+        x = x * np.float32(3 * 10 ** ((gain_db - 35) / 20)) + self.noise[rng.integers(7 * BUFFER) :][:BUFFER] * 0.7
+        x += np.tile(np.complex64([2.5, 2 + 0.5j, 1.5, 2 - 0.5j]), BUFFER // 4)
+        return np.clip(x.view(np.float32) + 128, 0, 255).astype(np.uint8).tobytes()
+
+    def serve(self, client):
+        settings, waiting, tuned, self.seconds = {1: 100e6, 2: 2.048e6, 4: 350}, [], None, 0.0
         client.sendall(b"RTL0" + struct.pack(">II", 5, 29))
+        due = time.monotonic()
         while True:
+            while waiting and waiting[0][0] <= self.seconds:
+                settings.update([waiting.pop(0)[1]])
+            frequency, rate = settings[1] * self.crystal, settings[2] * self.crystal
+            if tuned != (frequency, rate):
+                tuned, view = (frequency, rate), self.view(frequency, rate)
+                due = max(due, time.monotonic() - 0.02)  # working that out is no part of the radio's time
+            data, due = self.buffer(view, self.seconds, rate, settings[4] / 10), due + BUFFER / rate
             while select.select([client], [], [], max(0.0, due - time.monotonic()))[0]:
-                kind, value = struct.unpack(">BI", client.recv(5, socket.MSG_WAITALL))
-                waiting += [(sent + float(delay) * RATE, value)] * (kind == 1)
-            while waiting and waiting[0][0] <= sent:
-                heard = band.heard_at(waiting.pop(0)[1])
-                due = time.monotonic()  # working that out is no part of the radio's time
-            first = 2 * sent % len(heard)
-            client.sendall(heard.take(np.arange(first, first + 2 * PIECE), mode="wrap").tobytes())
-            sent, due = sent + PIECE, due + PIECE / RATE
-    print(sent / RATE)
+                waiting.append((self.seconds + self.stale, struct.unpack(">BI", client.recv(5, socket.MSG_WAITALL))))
+            client.sendall(data)
+            self.seconds += BUFFER / rate
 
 
 if __name__ == "__main__":
-    serve(*sys.argv[1:])
+    stick = Stick(sys.argv[1], float(sys.argv[2]), float(sys.argv[3]), [each.split(":") for each in sys.argv[4:]])
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        print(listener.getsockname()[1], flush=True)
+        while True:
+            with listener.accept()[0] as client, contextlib.suppress(OSError, struct.error):
+                stick.serve(client)
+            print(stick.seconds, flush=True)

@@ -1,6 +1,7 @@
 """One real recording in every form that people save, and the files that must be refused."""
 
 import json
+import struct
 
 import numpy as np
 import pytest
@@ -268,3 +269,39 @@ def test_a_bad_file_gets_one_clear_line(cli, tmp_path, frames, name):
     make, word = BAD[name]
     make(tmp_path / name, frames)
     cli("analyze", name, "--waveform", "qpsk64-sdr", "--json").refused(word)
+
+
+def test_a_kiwisdrs_wav_is_read_whole(cli, tmp_path, frames):
+    values = (np.r_[frames, np.zeros(-len(frames) % 512)].astype(np.complex64).view("f4") * 3000).astype("<i2")
+    chunks = [b"kiwi\x0a\0\0\0" + bytes(10) + b"data\0\x08\0\0" + each.tobytes() for each in values.reshape(-1, 1024)]
+    body = b"WAVEfmt " + struct.pack("<IHHIIHH", 16, 1, 2, 12000, 48000, 4, 16) + b"".join(chunks)
+    (tmp_path / "a.wav").write_bytes(b"RIFF" + struct.pack("<I", len(body)) + body)
+    outcome = cli("analyze", "a.wav", "--json")
+    assert len(outcome.records) == 5 and "warning" not in outcome.err
+
+
+def test_big_endian_samples_are_named_and_read(cli, tmp_path, frames):
+    data = (frames.astype(np.complex64).view("f4") * 3000).astype(">i2").tobytes()
+    (tmp_path / "a.cs16").write_bytes(data)
+    (tmp_path / "a.au").write_bytes(b".snd" + struct.pack(">5I", 28, 0xFFFFFFFF, 3, 12000, 2) + bytes(4) + data)
+    cli("analyze", "a.cs16").refused("--format cs16_be")
+    assert (
+        len(cli("analyze", "a.cs16", "--format", "cs16_be", "--json").records)
+        == len(cli("analyze", "a.au", "--json").records)
+        == 5
+    )
+
+
+def test_sigmf_keys_that_we_do_not_need_are_no_error(cli, tmp_path, frames):
+    path = savers.sigmf_pair(tmp_path / "a.sigmf-meta", frames, cuts=(0, 3000))
+    metadata = json.loads(path.read_text())
+    metadata["global"] |= {"gr:description": "x", "core:meta-doi": "x", "core:date": "x"}
+    metadata["captures"][1] |= {"capture:geolocation": {}, "core:date": "x", "core:sample_rate": 1e6}
+    path.write_text(json.dumps(metadata))
+    outcome = cli("analyze", path, "--json")
+    assert len(outcome.records) == 5 and "changes its sample rate" in outcome.err
+
+
+@pytest.mark.parametrize(("options", "word"), [("--rate 1.024", "1.024M"), ("--rate 1M --freq 915", "915M")])
+def test_a_missing_prefix_is_named(cli, tmp_path, frames, options, word):
+    cli("analyze", savers.raw(tmp_path / "a.cf32", frames, "<f4"), *options.split()).refused("did you mean", word)

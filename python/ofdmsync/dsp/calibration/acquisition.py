@@ -28,7 +28,7 @@ class Acquisition:
     """Between searches it only keeps the latest samples. From the first find on, a baseband runs."""
 
     stretch = 0  # samples of the baseband that a search looks at
-    share = 0.025  # of a core, that searching may take if it is paced
+    share = 0.02  # of a core, that searching may take if it is paced
 
     def __init__(self, samp_rate: float, rate: float) -> None:
         self._samp_rate, self._rate, self._radio = samp_rate, rate, SampleBuffer()

@@ -15,7 +15,7 @@ from . import lte_cell, lte_search
 class LteAcquisition(Acquisition):
     """The search for a usual crystal is quick. That for any crystal is made only when it has failed twice."""
 
-    stretch, share = lte_search.STRETCH, 0.1
+    stretch, share = lte_search.STRETCH, 0.08
     _USUAL = Span(-160e-6, 160e-6)
     _WIDEST_CFO = 420e3  # at which the middle 1.08 MHz still fit the baseband
     _WORST_SFO = 1.25e-3

@@ -21,7 +21,7 @@ _MOST_CELLS = 4
 class NrAcquisition(Acquisition):
     """It first searches one usual period for a usual crystal, and after that the longest period, or any crystal."""
 
-    share = 0.04
+    share = 0.025
 
     def __init__(self, samp_rate: float, tuned: Tuned, is_alone: bool) -> None:
         self._tuned, self.stretch = tuned, math.ceil(min((nr.LONGEST_PERIOD + 0.002) * samp_rate, 1 << 23))

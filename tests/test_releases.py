@@ -1,4 +1,4 @@
-"""What was written against release 1.0, or by it, still works. `release1` holds what that release gave."""
+"""What was written against an earlier release, or by it, still works. `release1` and `release2` hold what they gave."""
 
 import csv
 import functools
@@ -9,15 +9,19 @@ import re
 import pytest
 import yaml
 from gnuradio import ofdmsync
-from harness import ROOT, column
+from harness import ROOT, close_to, column
 
 FOLDER = ROOT / "tests/release1"
-SURFACE = json.loads((FOLDER / "surface.json").read_text())
+SURFACES = {number: json.loads((ROOT / f"tests/release{number}/surface.json").read_text()) for number in (1, 2)}
 
 
-@pytest.mark.parametrize("name", SURFACE["python"])
-def test_names_and_arguments(name):
-    item, released = functools.reduce(getattr, name.split("."), ofdmsync), SURFACE["python"][name]
+def each_of(section):
+    return pytest.mark.parametrize(("release", "name"), [(n, name) for n in SURFACES for name in SURFACES[n][section]])
+
+
+@each_of("python")
+def test_names_and_arguments(release, name):
+    item, released = functools.reduce(getattr, name.split("."), ofdmsync), SURFACES[release]["python"][name]
     if released is None:
         assert not callable(item)
         return
@@ -26,20 +30,23 @@ def test_names_and_arguments(name):
         [each.name, each.kind.name, None if each.default is each.empty else repr(each.default)] for each in now
     ]
     released = [each for each in released if each[0] != "self"]
+    rest = [each for each in released if each[1] == "VAR_KEYWORD"]  # new keywords come before it
+    released, described = released[: len(released) - len(rest)], described[: len(described) - len(rest)]
     assert described[: len(released)] == released and all(default for _, _, default in described[len(released) :])
+    assert not rest or now[-1].kind.name == "VAR_KEYWORD"
 
 
-@pytest.mark.parametrize("name", SURFACE["grc"])
-def test_grc_ids_parameters_and_ports(name):
+@each_of("grc")
+def test_grc_ids_parameters_and_ports(release, name):
     definition = yaml.safe_load((ROOT / "grc" / f"{name}.block.yml").read_text())
     assert definition["id"] == name
-    for section, released in SURFACE["grc"][name].items():
+    for section, released in SURFACES[release]["grc"][name].items():
         assert set(released) <= {each.get("id", each.get("domain")) for each in definition.get(section, [])}
 
 
-@pytest.mark.parametrize("command", SURFACE["commands"])
-def test_flags(cli, command):
-    assert set(SURFACE["commands"][command]) <= set(re.findall(r"-[-a-z]+", cli(command, "--help").out))
+@each_of("commands")
+def test_flags(cli, release, name):
+    assert set(SURFACES[release]["commands"][name]) <= set(re.findall(r"-[-a-z]+", cli(name, "--help").out))
 
 
 @pytest.mark.parametrize("name", ["link", "annotated"])
@@ -67,3 +74,12 @@ def test_its_estimates_stand(captures):
             assert frame["start"] == int(row["start"])
             for key in filter(row.get, ("cfo", "sfo", "tracked_cfo", "tracked_sfo")):
                 assert frame[key] == pytest.approx(float(row[key]), abs=float(row[f"{key}_std"]) / 4), (name, key)
+
+
+@pytest.mark.parametrize("name", ["own", "stock"])
+def test_release_2s_recordings_give_its_results(cli, name):
+    folder = ROOT / "tests/release2"
+    for kind, options in (("frames", []), ("readings", ["--summary"])):
+        then = [json.loads(line) for line in (folder / f"{name}.{kind}.jsonl").read_text().splitlines()]
+        now = cli("analyze", folder / f"{name}.sigmf-meta", "--json", *options).records
+        assert now == [close_to(each, 2e-3) for each in then]
