@@ -193,7 +193,7 @@ def test_the_receivers_read_both_offsets(watch, air, tmp_path, request, name):
     if name != "file_player":
         options = {"prefix": request.getfixturevalue("isolated"), "more": request.getfixturevalue("soapy_module")}
         options["radio"] = {"dev_addr": device} if name == "usrp_receiver" else {"dev_args": device}
-    last = watch(name, "meter", 8, **options)
+    last = watch(name, "meter", 2, **options)
     assert last["cfo_hz"] == pytest.approx(27e3, abs=50) and last["sfo_ppm"] == pytest.approx(30, abs=0.5)
 
 

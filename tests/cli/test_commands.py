@@ -109,7 +109,7 @@ def test_numbers_as_engineers_type_them(text):
         ("analyze link.cf32 --rate fast", "915MHz"),
         ("analyze link.cf32 --format cs17", "cs16"),
         ("analyze link.cf32 --offset 1M", "--rate"),
-        ("analyze link.cf32 --waveform wifi --rate 2M", "20 MS/s"),
+        ("analyze link.cf32 --waveform wifi --rate 2M", "--waveform qpsk64-sdr"),
         ("analyze link.cf32 --plot plot.doc", "png"),
         ("study --out results --snr 40:0:5", "rising"),
         ("study --out results --methods kin", "did you mean 'kim'"),

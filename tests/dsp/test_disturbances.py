@@ -218,6 +218,7 @@ def modulations():
 @example(seed=282)  # one frame locks to a wrong slope, and only loose ones agree with it
 @example(seed=660)  # a narrow interferer hides the channel's motion
 @example(seed=955)  # an echo beyond the prefix turns 64-QAM's decisions into guesses
+@example(seed=367)  # an echo makes the training symbol look as if I and Q were swapped
 @example(seed=2626)
 def test_no_mixture_gives_a_confident_wrong_reading(modulations, seed):
     rng, samples = np.random.default_rng(seed), modulations[seed % 4]
@@ -236,7 +237,7 @@ def test_no_mixture_gives_a_confident_wrong_reading(modulations, seed):
 def test_nor_for_periodic_frames(frames):
     """OFDMSYNC_DRAWS runs it wider."""
     sent, scores = Transmission(SDR, frames, 40, np.random.default_rng(5)).receive(CFO, SFO)[0], []
-    for seed in range(1000, 1000 + int(os.environ.get("OFDMSYNC_DRAWS", 150))):
+    for seed in range(1000, 1000 + int(os.environ.get("OFDMSYNC_DRAWS", 500))):
         rng, samples = np.random.default_rng(seed), sent
         for name in rng.choice(list(DISTURBANCES), rng.integers(1, 5), replace=False):
             samples = DISTURBANCES[name](rng, samples)

@@ -35,7 +35,7 @@ def test_the_drone_and_freedv(stations):
     (voice,) = (each for each in ofdmsync.identify(stations.folder / "freedv-700d.wav") if each["useful_s"])
     assert voice["useful_s"] == pytest.approx(18e-3, rel=0.01) and "--durations 18000us,2000us" in voice["command"]
     result = ofdmsync.calibrate(stations.folder / "freedv-700d.wav", durations=(18e-3, 2e-3))
-    assert abs(result.stations[0]["sfo_ppm"] + 7.3) < 3 * result.ppm_correction_std < 60
+    assert abs(result.stations[0]["sfo_ppm"] + 7.3) < result.ppm_correction_std < 100  # a fading sky wave
 
 
 @pytest.fixture
@@ -87,7 +87,7 @@ def test_ofdm_with_no_preamble_points_to_calibrate(cli, tmp_path, rng):
 @pytest.mark.parametrize("megahertz", [18, 19.2])
 def test_wifi_below_its_own_rate(rng, megahertz):
     wifi = shift(np.concatenate([np.pad(wifi_oracle.legacy(rng, 50), 500) for _ in range(10)]), -0.181)
-    samples = scipy.signal.resample(sinc_resample(wifi, -10e-6, 24)[:54_000], round(2700 * megahertz))
+    samples = scipy.signal.resample(np.resize(sinc_resample(wifi, -10e-6, 24), 54_000), round(2700 * megahertz))
     (reading,) = ofdmsync.analyze(samples + noise(rng, len(samples), 22), samp_rate=megahertz * 1e6).readings
     assert reading["frames"] == 10 and reading["sfo_ppm"] == pytest.approx(-10, abs=0.8)
 
@@ -115,3 +115,14 @@ def test_a_station_anywhere_in_the_band(stations, rng, rate, offset):
         result = ofdmsync.calibrate(samples, rate, 806e6, offset=given)
         assert result.frequency + result.get("carrier_offset_hz", 0) == pytest.approx(806e6 + offset, abs=200)
         assert result.ppm_correction == pytest.approx(31.4, abs=0.05)
+
+
+@pytest.mark.parametrize(("size", "prefix", "half"), [(128, 32, 45), (64, 16, 20), (512, 64, 180)])
+def test_one_frame_that_is_sent_in_a_loop(rng, size, prefix, half):
+    grid = np.zeros((12, size), complex)
+    grid[:, np.r_[-half:0, 1 : half + 1]] = constellation(rng, "qpsk", (11, 2 * half))[[0, *range(11)]]
+    frame = np.fft.ifft(grid)[:, np.arange(-prefix, size)].ravel()
+    samples = sinc_resample(np.tile(np.pad(frame / frame.std(), (0, 300)), 30), 25e-6, 12)
+    result = ofdmsync.analyze(shift(samples, 0.7, size) + noise(rng, len(samples), 20))
+    assert (result.waveform.fft_len, result.waveform.cp_len) == (size, prefix)
+    assert abs(result.readings[0]["sfo"] - 25e-6) < 4 * result.readings[0]["sfo_std"]

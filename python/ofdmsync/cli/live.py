@@ -72,7 +72,7 @@ class _Monitor:
     def silence(self) -> str:
         import numpy as np
 
-        from ..measure.planning import why_no_frames
+        from ..measure.explanation import why_no_frames
 
         flowgraph = self.flowgraph
         cause = (

@@ -11,8 +11,9 @@ from ..dsp.blind.occupancy import Band
 from ..io.errors import InputError
 from ..io.recordings.recording import Recording
 from . import causes
+from .explanation import with_presets
 from .learning import learn, whole_shape
-from .planning import candidates_for, with_presets
+from .planning import candidates_for
 from .request import Request, Samples, Source
 from .survey import STRETCH, Signal, Survey
 from .text import hertz_option

@@ -10,6 +10,8 @@ import numpy as np
 from ..dsp.blind.numerology import Numerology
 from ..dsp.blind.occupancy import Band
 from ..dsp.detection.synchroniser import Synchroniser
+from ..dsp.receiver.chain import Chain
+from ..dsp.receiver.ledger import Ledger
 from ..dsp.receiver.settings import DEFAULT_MAX_CFO, MAX_DECIMATION, Settings, least_step
 from .text import hertz_option
 
@@ -17,6 +19,7 @@ _USUAL_RATES = (250e3, 500e3, 1e6, 1.024e6, 1.92e6, 2e6, 2.048e6, 5e6, 10e6)
 _SAME_RATE = 2.5e-3  # as a ratio: the worst crystal, and the numerology's own error
 _NEAR_RATE = 6e-3  # the same for a weak signal. The frames still have to bear it out
 _TRIED_SAMPLES = 1 << 16  # at the waveform's rate
+_PROOF_SYMBOLS = 2000
 _SURE_SNR_DB = 8.0  # at which one frame is proof
 _RASTER_REACH = 0.75  # subcarriers between a standard's channel and where a crystal can put it
 _NARROW = 1.2  # steps below which the converter's filter passes the whole recording anyway
@@ -68,6 +71,20 @@ def _cfo_of_frames(samples: np.ndarray, settings: Settings) -> float | None:
     frames = np.concatenate([frames, synchroniser.flush().frames])
     frames = max((frames[np.abs(frames["cfo"] - cfo) < 0.5] for cfo in frames["cfo"][:50]), key=len, default=frames)
     return float(np.median(frames["cfo"])) if len(frames) > 1 or any(frames["snr_db"] > _SURE_SNR_DB) else None
+
+
+def receive_stretch(samples: np.ndarray, settings: Settings) -> Ledger:
+    chain = Chain(
+        replace(settings, method="kim", frame_period=None, track=settings.waveform.has_payload), lambda frames: None
+    )
+    chain.process(loudest(samples, round(_PROOF_SYMBOLS * settings.waveform.symbol_len * settings.step)))
+    chain.finish()
+    return chain.ledger
+
+
+def _is_borne_out(samples: np.ndarray, settings: Settings) -> bool:
+    """An echo can make a training symbol look like its own mirror image. A header that can be read rules that out."""
+    return not settings.waveform.wifi_header or receive_stretch(samples, replace(settings, track=True)).tracked > 0
 
 
 def nominal_offset(position: float, settings: Settings) -> float:
@@ -123,6 +140,6 @@ def find_known_frames(
         wide = replace(base, offset=centre, max_cfo=base.waveform.fft_len / 2)
         if (cfo := _cfo_of_frames(stretch, wide)) is not None:
             settings, cfo = tuned_to(wide.shift + cfo / step / base.waveform.fft_len, base, step < _NARROW)
-            if _cfo_of_frames(stretch, settings) is not None:
+            if _cfo_of_frames(stretch, settings) is not None and (not is_toggled or _is_borne_out(stretch, settings)):
                 return FrameFind(given, settings, cfo, is_known)
     return None

@@ -11,17 +11,15 @@ from ..dsp.blind.numerology import Numerology
 from ..dsp.blind.occupancy import Band
 from ..dsp.blind.repetition import LEAST_FRAMES, Shape
 from ..dsp.channel.corrector import Corrector
+from ..dsp.checks import MAX_SFO
 from ..dsp.choices import UNKNOWN
-from ..dsp.receiver.chain import Chain
-from ..dsp.receiver.ledger import Ledger
 from ..dsp.receiver.settings import Settings
 from ..dsp.signals.waveform import Waveform
-from .known_frames import FrameFind, loudest, tuned_to
+from .known_frames import FrameFind, receive_stretch, tuned_to
 from .request import Request
 
 _WHOLE_SHARE = 3e-4  # by which a crystal may make a length miss its whole number
 _LARGE_FFT = 512  # from which on the useful length itself tells the SFO
-_PROOF_SYMBOLS = 2000
 _WIDEST = 0.8  # of its rate, that a signal may fill once it is thinned
 
 
@@ -47,17 +45,10 @@ def whole_shape(numerology: Numerology, step: float) -> Shape | None:
     slack = blur + _WHOLE_SHARE * useful
     sizes = range(max(16, math.ceil(useful - slack)), min(8192, math.floor(useful + slack)) + 1)
     size = min(sizes, key=lambda each: (_roughness(each), abs(each - useful)), default=0)
+    if size and _roughness(size) > 7 and abs(size - useful) > slack - 0.75 * blur:  # so odd a length must fit well
+        return None
     is_whole = abs(symbol - round(symbol)) < slack / 2 + (symbol - useful) / 100
     return Shape(size, round(symbol) - size) if size and is_whole and round(symbol) > size else None
-
-
-def receive_stretch(samples: np.ndarray, settings: Settings) -> Ledger:
-    chain = Chain(
-        replace(settings, method="kim", frame_period=None, track=settings.waveform.has_payload), lambda frames: None
-    )
-    chain.process(loudest(samples, round(_PROOF_SYMBOLS * settings.waveform.symbol_len * settings.step)))
-    chain.finish()
-    return chain.ledger
 
 
 def _thinning(shape: Shape, band: Band) -> int:
@@ -123,6 +114,8 @@ def learn(
         ledger = receive_stretch(samples, settings)
         readings = ledger.readings.all()
         if not (readings and readings[0]["frames"] >= LEAST_FRAMES and abs(readings[0]["cfo"] - cfo) < 0.25):
+            continue
+        if abs(readings[0]["sfo"]) > MAX_SFO + 3 * readings[0]["sfo_std"]:  # no crystal, but another nominal rate
             continue
         tracked = ledger.tracked / ledger.frames if waveform.has_payload else 0.5
         if tracked >= 0.5 and (not best or tracked > best.tracked + 0.05):

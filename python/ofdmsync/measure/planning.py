@@ -11,7 +11,7 @@ from ..dsp.blind.repetition import LEAST_FRAMES
 from ..dsp.choices import PRESETS
 from ..dsp.detection.synchroniser import Synchroniser
 from ..dsp.estimators.batch import check_options
-from ..dsp.receiver.settings import Settings, step_between
+from ..dsp.receiver.settings import Settings
 from ..dsp.signals.waveform import Waveform
 from ..io.errors import InputError
 from ..io.recordings.notes import WAVEFORM_RATE, noted_waveform
@@ -19,13 +19,13 @@ from ..io.recordings.reader import Replay
 from ..io.recordings.recording import Recording
 from ..io.waveform_file import find_waveform
 from . import causes
-from .known_frames import FrameFind
-from .learning import Learnt, learn, receive_stretch, whole_shape
+from .explanation import ONLY_NOISE, explain, why_unlearnt, with_presets
+from .known_frames import FrameFind, receive_stretch
+from .learning import Learnt, learn
 from .request import Request, Source
 from .survey import STRETCH, Signal, Survey
 
 _LONGEST_WAIT = 1 << 25  # samples of a pipe, which wait on disk meanwhile
-_NOISE = "it holds only noise"
 
 
 class Plan(NamedTuple):
@@ -80,72 +80,6 @@ def candidates_for(recording: Recording, request: Request) -> list[Settings]:
     return candidates
 
 
-def with_presets(asked: list[Settings]) -> list[Settings]:
-    """Add the presets whose preambles are not among those asked for."""
-    given, tried = asked[0], [each.waveform.known_symbols for each in asked]
-    others = (
-        each for each in map(Waveform.preset, PRESETS) if not any(np.array_equal(each.known_symbols, t) for t in tried)
-    )
-    return asked + [
-        replace(given, waveform=each, step=step_between(each, given.samp_rate, None), max_cfo=4.0, by_address=False)
-        for each in others
-    ]
-
-
-def _unlearnt(signal: Signal, request: Request, rate: float | None) -> str:
-    assert signal.numerology
-    step = rate / request.waveform_rate if rate and request.waveform_rate else 1.0
-    option = causes.durations_option(signal.numerology, rate) if rate else "--rate and --durations"
-    if whole_shape(signal.numerology, step):
-        return (
-            f"no preamble comes again in {LEAST_FRAMES} frames or more. If it sends all "
-            f"the time, use calibrate {option}"
-        )
-    mend = (
-        "mend --waveform-rate"
-        if request.waveform_rate
-        else "give --waveform-rate"
-        if rate
-        else "give --rate and --waveform-rate"
-    )
-    return (
-        f"that is no whole number, so {mend}, the transmitter's own. If it has no preamble, "
-        f"use calibrate {option}, made exact"
-    )
-
-
-def explain(signals: list[Signal], asked: list[Settings], rate: float | None) -> str:
-    """Say what is there in place of the frames that were asked for."""
-    for signal in signals:
-        if signal.frames and (advice := causes.advice(signal.frames, asked)):
-            return advice
-    for signal in signals:
-        if signal.station:
-            return (
-                f"it holds {causes.describe(signal, rate)}, which has no preamble: measure "
-                "it with the command calibrate"
-            )
-    for signal in signals:
-        if signal.numerology and not signal.frames:
-            return (
-                f"it holds {causes.describe(signal, rate)}. The command analyze learns such a "
-                "link if it is given no --waveform"
-            )
-    return f"it holds {causes.describe(signals[0], rate)}" if signals else _NOISE
-
-
-def why_no_frames(samples: np.ndarray, settings: Settings) -> str | None:
-    """Return what a radio hears in place of its frames, if it hears any OFDM."""
-    if cause := causes.misreading(samples):
-        return cause
-    signals = Survey(samples, settings.samp_rate, with_presets([settings])).signals()
-    return (
-        explain(signals, [settings], settings.samp_rate)
-        if any(each.numerology or each.is_known for each in signals)
-        else None
-    )
-
-
 class _Planner:
     def __init__(self, recording: Recording, request: Request) -> None:
         self._recording, self._request, self.asked = recording, request, candidates_for(recording, request)
@@ -153,7 +87,7 @@ class _Planner:
         self.absence = f"no {first} frame was found in {recording.name}" + f" (nor one of {', '.join(others)})" * bool(
             others
         )
-        self.remark, self.is_open = _NOISE, len(self.asked) > 1
+        self.remark, self.is_open = ONLY_NOISE, len(self.asked) > 1
 
     def _applied(self, find: FrameFind) -> list[str]:
         return [f"{text}: {f'using {typed}' if typed else 'resampling'}" for text, typed in find.changes().values()]
@@ -218,7 +152,7 @@ class _Planner:
         if ofdm := next((each for each in signals if each.numerology), None):
             if self.is_open:
                 raise InputError(
-                    f"{recording.name} holds {causes.describe(ofdm, rate)}: {_unlearnt(ofdm, self._request, rate)}"
+                    f"{recording.name} holds {causes.describe(ofdm, rate)}: {why_unlearnt(ofdm, self._request, rate)}"
                 )
         elif cause := causes.other_format(samples, recording.raw_format):
             raise InputError(f"{self.absence}: {cause}")

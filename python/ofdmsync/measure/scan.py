@@ -26,6 +26,7 @@ _MOST_TV_TRIES = 6
 _AHEAD = 3  # visits that wait their turn, so that a new candidate is not long behind
 _PATIENCE = 26.0  # seconds of signal after which no long shot is tried
 _NR_WIDTHS = (4.5e6, 9.36e6, 14.22e6, 19.08e6)
+_BLOCK_WIDTH = 3.6e6  # of 5G at 15 kHz
 _USUAL_WIDTHS = (9e6, 4.5e6, 18e6, 13.5e6)
 
 
@@ -41,6 +42,11 @@ def _listen(samples: np.ndarray, rate: float, tuned: float, signal: str) -> Foun
         if reading := calibrator.reading():
             return Found(reading["stations"][0]["signal"], reading.get("frequency", tuned))
     return None
+
+
+def _block_places(low: float, high: float) -> list[float]:
+    """Below 3 GHz the raster comes in threes, which one look at the middle one covers."""
+    return [each for each in nr.raster(low, high) if each >= 3e9 or each % 1.2e6 == 150e3]
 
 
 class Scan:
@@ -111,13 +117,11 @@ class Scan:
         yield from self._tries("tv" if self._signal == "auto" else self._signal, filled[:_MOST_TV_TRIES])
 
     def _blocks(self) -> Iterator[Visit]:
-        """5G's blocks lie anywhere in a channel, on a raster that comes in threes below 3 GHz."""
+        """5G's blocks lie anywhere in a channel."""
         for band, panorama in self._panoramas:
-            for middle, width in panorama.channels([*_NR_WIDTHS, 3.6e6]) if self._wants(band, "nr") else ():
-                reach = max(width - 3.6e6, 0) / 2 + _NEAR_HZ
-                points = [
-                    each for each in nr.raster(middle - reach, middle + reach) if each >= 3e9 or each % 1.2e6 == 150e3
-                ]
+            for middle, width in panorama.channels([*_NR_WIDTHS, _BLOCK_WIDTH]) if self._wants(band, "nr") else ():
+                reach = max(width - _BLOCK_WIDTH, 0) / 2 + _NEAR_HZ
+                points = _block_places(middle - reach, middle + reach)
                 yield from self._tries("nr", sorted(points, key=lambda each: abs(each - middle)))
 
     def _long_shots(self) -> Iterator[Visit]:
@@ -126,6 +130,9 @@ class Scan:
                 yield from self._tries("lte", [each for each, _ in panorama.beside_edges(_USUAL_WIDTHS)])
             if band.family == "any" and self._wants(band, "tv"):
                 yield from self._television(self._hops(band))
+        for band, panorama in self._panoramas:  # an idle 5G cell sends little but its blocks, and shows no channel
+            places = _block_places(band.low, band.high) if self._wants(band, "nr") else []
+            yield from self._tries("nr", [each for each in places if panorama.is_busy(each, _NR_WIDTHS[0])])
 
     def _sweep(self, bands: list[Band]) -> Iterator[Visit | None]:
         """Yield None while there is nothing to do but wait."""

@@ -147,7 +147,7 @@ def test_a_first_symbol_on_all_carriers_is_found_in_a_stream(rng):
     ("arguments", "word"),
     [
         ({"sync_word2": ()}, "both sync words"),
-        ({"occupied_carriers": [range(1, 6)]}, "header"),
+        ({"occupied_carriers": [range(1, 6), []]}, "occupied_carriers"),
         ({"cp_length": 8}, "cp_len"),
     ],
 )

@@ -15,6 +15,9 @@ _ABOVE_NOISE = 7.0  # times the noise in a mean training symbol, which chance pa
 _DEEPEST_FADE = 0.004  # of the usual carrier's power; below it lies what leaks into the empty ones
 _STEADY = 0.5  # share of a carrier's power that all frames have in common, for it to be a pilot
 _STOCK_MATCH = 0.8, 0.65  # of the two sync words with each other, and of neighbouring carriers' gains
+_ONE_POLARITY = 0.9  # share of the pilots' sign changes that one sequence for all must explain
+_CONSTANT = 0.85  # share of a carrier's power that lies in its mean
+_NEAR_WHOLE = 0.3  # within which a pilot is taken for the whole number that people type
 
 
 class Pilots(NamedTuple):
@@ -78,13 +81,13 @@ def find_pilots(payloads: np.ndarray, noise: float) -> Pilots:
     signal = np.maximum(powers - noise * frames.sum(), powers / 3) * (frames @ (frames - 1)) / frames.sum()
     columns = np.flatnonzero(pairs > _STEADY * signal)
     if len(columns) > payloads.shape[2] / 2:  # the data repeat too, so only constant carriers can be told from them
-        columns = np.flatnonzero(np.abs(rows.sum(axis=(0, 1))) ** 2 > 0.85 * powers * frames.sum())[
+        columns = np.flatnonzero(np.abs(rows.sum(axis=(0, 1))) ** 2 > _CONSTANT * powers * frames.sum())[
             : 99 * (rows.shape[1] > 7)
         ]
     own = payloads[..., columns]
     steps = np.sum(own[:, 1:] * own[:, :-1].conj(), axis=0).real
     together = np.where(steps.sum(axis=1, keepdims=True) < 0, -1.0, 1.0)
-    is_together = np.sum(steps * together) >= 0.9 * np.sum(np.abs(steps))
+    is_together = np.sum(steps * together) >= _ONE_POLARITY * np.sum(np.abs(steps))
     steps = together * np.ones(len(columns)) if is_together else np.where(steps < 0, -1.0, 1.0)
     signs = np.cumprod(np.r_[np.ones((1, len(columns))), steps], axis=0)
     values = np.sum(own[:, :8] * signs[:8], axis=(0, 1)) / counts[:8].sum()
@@ -120,7 +123,7 @@ def stock_waveforms(frames: Frames, shape: Shape, stock: Stock, name: str) -> li
     pilots = find_pilots(frames.payloads[..., carriers], frames.noise)
     gains = frames.training[1, carriers] * np.array(sync_word(size, carriers.tolist(), False))[carriers + size // 2]
     values = pilots.values / gains[pilots.columns]
-    whole = np.where(np.abs(values - np.round(values)) < 0.3, np.round(values), values.round(2))
+    whole = np.where(np.abs(values - np.round(values)) < _NEAR_WHOLE, np.round(values), values.round(2))
     arguments = {
         "occupied_carriers": [np.delete(carriers, pilots.columns).tolist()],
         "pilot_carriers": [carriers[pilots.columns].tolist()],

@@ -16,6 +16,9 @@ NAME = "learnt"
 _LEAKING = 0.004  # subcarriers by which an SFO moves the outer carriers, from which on it is taken out first
 _LEARNT_SYMBOLS = 24  # of each frame; later ones have drifted too far
 _SNAP = 0.035  # of their power: the error within which values are taken to lie on a simple grid
+_EMPTY_CARRIER = 8  # times less power than in the second symbol, which has the same channel
+_EMPTY_HALF = 10  # times less power than the whole, on every other carrier
+_SAME_LEVEL = 0.03  # within which payload and training are taken to be equally strong
 
 
 class Link(NamedTuple):
@@ -101,9 +104,9 @@ def _own_waveform(frames: Frames, shape: Shape, bins: np.ndarray, centre: int) -
     training = _snapped(second / channel, weights)
     scale = np.sqrt(np.mean(np.abs(training) ** 2))
     channel, kept = second / training, is_data | pilots.is_one_sequence
-    is_on = np.abs(first) ** 2 > np.abs(second) ** 2 / 8
+    is_on = np.abs(first) ** 2 > np.abs(second) ** 2 / _EMPTY_CARRIER
     for parity in (0, 1):  # Schmidl and Cox's first symbol
-        if np.sum(np.abs(first[carriers % 2 != parity]) ** 2) < np.sum(np.abs(first) ** 2) / 10:
+        if np.sum(np.abs(first[carriers % 2 != parity]) ** 2) < np.sum(np.abs(first) ** 2) / _EMPTY_HALF:
             is_on &= carriers % 2 == parity
     if not frames.is_identical:
         first = first / channel * is_on
@@ -122,7 +125,7 @@ def _own_waveform(frames: Frames, shape: Shape, bins: np.ndarray, centre: int) -
         name=NAME,
         pilot_polarity=pilots.signs[:, 0] if has_pilots else [1],
         first_training=None if frames.is_identical else (first[kept] / scale).round(4),
-        payload_amplitude=1.0 if abs(scale - 1) < 0.03 else round(float(1 / scale), 3),
+        payload_amplitude=1.0 if abs(scale - 1) < _SAME_LEVEL else round(float(1 / scale), 3),
     )
 
 

@@ -27,15 +27,23 @@ _LEAST_SYMBOLS = 6
 _MOST_SAMPLES, _PROOF_SAMPLES, _PROOF_SYMBOLS = 1 << 20, 1 << 17, 100
 _PEAK_DEVIATIONS, _PULSE_DEVIATIONS = 4.0, 6.0
 _MOST_LAGS = 10  # of each search
-_PREFIXES = 1 / 140, 0.85  # as shares of N: DVB-T2's shortest, and DRM's longest
+_PREFIXES = 1 / 140, 0.85  # that are searched, as shares of N. DVB-T2's shortest is 1/128
+_LONGEST_PREFIX = 0.8  # DRM's is 11/14
 _NARROWEST = 3.0  # prefix. Nearer to the lag, u repeats because it shares a sample
 _HEIGHTS = 0.15, 1.25  # a: that at -6 dB, and 1 with room for noise
 _OTHER_LAGS = 0.61, 0.79  # as shares of the lag, and no simple fractions, at which pilots would repeat
 _NEARLY_HIGHEST = 0.6
 _BETWEEN_PULSES = 0.3  # the most that pilots repeat there
 _LEAST_KURTOSIS = 1.7  # noise and OFDM have 2, one carrier of QAM less than 1.65, and FM 1
+_TRIANGLE = 0.3  # of its height, by which it may miss half of that at half its width
+_MOST_GROWTH = 1.5  # from the first triangle to a later one, which only chance makes higher
+_LEAST_RISE = 0.75  # of the pulses' share of the mean, that pilots may cancel
+_LOOPED, _LOOP_SAMPLES = 0.5, 1 << 18  # the correlation: DRM's longest prefix gives 0.44
+_SYMBOLS_A_LOOP = 4, 16  # below the first, a loop's repeats cannot be told from a prefix's; below the second, hardly
+_PLAIN_DEVIATIONS = 9.0  # that are then needed
 _MARGIN = 8  # samples
 _PERIODS = 8  # over which the period is read
+_SAME_SYMBOL = 1.1  # times the shortest period, within which lags are rivals for one symbol
 
 
 class Numerology(NamedTuple):
@@ -54,6 +62,7 @@ class _Proof(NamedTuple):
     height: float
     lag: float
     period: float
+    clarity: float  # in deviations of chance
 
 
 def _without_lines(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -113,50 +122,68 @@ class _Covariance:
         u, reach = _likeness(x, lag), round(2.3 * (_PERIODS + 1) * lag)
         size, self.mean = scipy.fft.next_fast_len(len(u) + reach, real=True), float(u.mean())
         self._values = scipy.fft.irfft(np.abs(scipy.fft.rfft(u - self.mean, size)) ** 2, size)[:reach] / len(u)
-        self._swings = u - self.mean
         self.noise = np.sqrt(1.5 * _OVERSAMPLING / len(u)) * self._values[0]
 
-    def skew(self, width: float) -> float:
-        """Return the third moment of the likeness over half that width."""
-        means = scipy.ndimage.uniform_filter1d(self._swings, max(1, round(width / 2)))
-        return float(np.mean(means * means * means))
-
-    def contrast(self, places: np.ndarray, aside: np.ndarray | float) -> np.ndarray:
+    def contrast(self, places: np.ndarray | float, aside: np.ndarray | float) -> np.ndarray:
         """Return by how much it is higher at `places` than that far to each side."""
         lags = np.arange(len(self._values))
-        middle, before, after = np.interp([places, places - aside, places + aside], lags, self._values)
+        middle, before, after = np.interp(np.array([places, places - aside, places + aside]), lags, self._values)
         return middle - (before + after) / 2
+
+
+def _best_period(covariance: _Covariance, lag: float) -> float:
+    first, last = lag + max(_NARROWEST, _PREFIXES[0] * lag), lag * (1 + _PREFIXES[1])
+    periods, multiples = np.arange(first, last, max(0.125, lag / 4000))[:, None], np.arange(1, _PERIODS + 1)
+    scores = covariance.contrast(periods * multiples[:3], np.minimum(periods - lag, periods / 2)) @ [1, 0.7, 0.5]
+    period = periods[scores.argmax(), 0]
+    near = period + np.linspace(-1, 1, 401)[:, None] * (0.5 + (period - lag) / 12)
+    return near[(covariance.contrast(near * multiples, max(2.0, (period - lag) / 6)) @ 0.9**multiples).argmax(), 0]
+
+
+def _stand_out(found: np.ndarray, noise: float) -> bool:
+    """`found` are the triangles' heights at 1, 2 and 3 periods. Later ones may be lower, as frames end."""
+    together = min(found.sum() / 3**0.5, 2 * found[0])
+    return bool(
+        max(found[0], together) > _PULSE_DEVIATIONS * noise
+        and found[1] > max(found[0] / 4, _PULSE_DEVIATIONS / 2 * noise)
+        and found.max() < _MOST_GROWTH * found[0]
+    )
 
 
 def _prove(x: np.ndarray, lag: float) -> _Proof | None:
     covariance = _Covariance(x, lag)
-    contrast, mean, noise = covariance.contrast, covariance.mean, covariance.noise
-    periods = np.arange(lag + max(_NARROWEST, _PREFIXES[0] * lag), lag * (1 + _PREFIXES[1]), max(0.125, lag / 4000))[
-        :, None
-    ]
-    multiples = np.arange(1, _PERIODS + 1)
-    period = periods[
-        (contrast(periods * multiples[:3], np.minimum(periods - lag, periods / 2)) @ [1, 0.7, 0.5]).argmax(), 0
-    ]
-    width, near = period - lag, period + np.linspace(-1, 1, 401)[:, None] * (0.5 + (period - lag) / 12)
-    period = near[(contrast(near * multiples, max(2.0, width / 6)) @ 0.9**multiples).argmax(), 0]
-    found, slope = contrast(period * multiples[:3], width), contrast(period, width / 2)
-    duty = width / period
-    height = np.sqrt(max(found[0], 0.0) / duty)
-    is_clear = max(found[0], min(found.sum() / 3**0.5, 2 * found[0])) > _PULSE_DEVIATIONS * noise
-    is_clear &= found[1] > max(found[0] / 4, _PULSE_DEVIATIONS / 2 * noise)
-    is_triangle = 0.2 * found[0] - 2 * noise < slope < 0.8 * found[0] + 2 * noise
-    fits = _HEIGHTS[0] < height < _HEIGHTS[1] and abs(mean - height * duty) < _BETWEEN_PULSES
-    # Pulses go one way. A chirp's likeness swings both ways.
-    if not (
-        is_clear and is_triangle and fits and covariance.skew(width) > 0.12 * height**3 * duty * (1 - 3 * duty) - 1e-3
-    ):
+    period, noise = _best_period(covariance, lag), covariance.noise
+    width, duty = period - lag, 1 - lag / period
+    found, slope = covariance.contrast(period * np.arange(1, 4), width), covariance.contrast(period, width / 2)
+    if width > _LONGEST_PREFIX * lag or len(x) < _LEAST_SYMBOLS * period:
         return None
-    # Where the samples themselves repeat with that period, as in a loop or a short training field, any lag has pulses.
-    others = (_Covariance(x, round(lag * share)).contrast(period, width) for share in _OTHER_LAGS)
+    height = np.sqrt(max(found[0], 0.0) / duty)
+    is_triangle = abs(slope - found[0] / 2) < _TRIANGLE * found[0] + 2 * noise
+    rest = covariance.mean - height * duty
+    # Pulses go one way, and so raise the mean. A chirp's likeness swings both ways.
+    fits = _HEIGHTS[0] < height < _HEIGHTS[1] and abs(rest) < _BETWEEN_PULSES and rest > -_LEAST_RISE * height * duty
+    if not (_stand_out(found, noise) and is_triangle and fits):
+        return None
+    # Other lags show what chance gives. That is far more than noise for a signal that is narrow, or looped.
+    others, places = [_Covariance(x, round(lag * each)) for each in _OTHER_LAGS], period * np.linspace(1, _PERIODS, 200)
+    chance = max(np.sqrt(np.mean(each.contrast(places, width) ** 2)) for each in others)
+    # Where the samples themselves repeat with that period, as in a short training field, any lag has pulses.
+    is_any_lag = sum(float(each.contrast(period, width)) for each in others) > found[0] / 2
     # A preamble that comes again gives pulses at the frame's period, and also at a lag of that whole period.
-    is_own = sum(others) < found[0] / 2 and _Covariance(x, round(period)).contrast(period, 2 * width) < found[0] / 2
-    return _Proof(height, lag, period) if is_own else None
+    # They are looked for two periods on, as one period on u shares a sample with itself.
+    again = _Covariance(x, round(period))
+    is_frame = again.contrast(2 * period, 2 * width) > found[0] / 2 or again.mean > _BETWEEN_PULSES
+    return (
+        _Proof(height, lag, period, found[0] / chance)
+        if _stand_out(found, chance) and not (is_any_lag or is_frame)
+        else None
+    )
+
+
+def _loop_length(x: np.ndarray) -> float:
+    """Return after how many samples nearly all comes again, as when a file is sent in a loop."""
+    correlation = _without_lines(x[:_LOOP_SAMPLES])[1][_SHORTEST:]
+    return _SHORTEST + int(np.argmax(correlation > _LOOPED)) if correlation.max(initial=0) > _LOOPED else np.inf
 
 
 def _sharpened(x: np.ndarray, proof: _Proof) -> float:
@@ -173,17 +200,21 @@ def _sharpened(x: np.ndarray, proof: _Proof) -> float:
 
 def find_numerology(spectrum: np.ndarray, band: Band) -> Numerology | None:
     """Return the numerology of one band of a transformed stretch, if it is OFDM."""
-    x, step = cut_out(spectrum, band, _OVERSAMPLING)
-    x = in_use(x / (np.abs(x).max() + np.float32(1e-30)), 64)[:_MOST_SAMPLES]
+    whole, step = cut_out(spectrum, band, _OVERSAMPLING)
+    whole /= np.abs(whole).max() + np.float32(1e-30)
+    x = in_use(whole, 64)
+    x, used = x[:_MOST_SAMPLES], len(x) / len(whole)
     powers = np.abs(x) ** 2
     if len(x) < 8 * _SHORTEST * _LEAST_SYMBOLS or not np.mean(powers**2) > _LEAST_KURTOSIS * powers.mean() ** 2:
         return None
     x, correlation = _without_lines(x)
     lags = {*_correlated_lags(correlation, len(x)), *_matching_lags(x)}
     proofs = list(filter(None, (_prove(x, lag) for lag in sorted(lags))))
+    loop = _loop_length(whole) * used if proofs else 0.0
+    proofs = [each for each in proofs if loop > each.period * _SYMBOLS_A_LOOP[each.clarity < _PLAIN_DEVIATIONS]]
     high = [each for each in proofs if each.height > _NEARLY_HIGHEST * min(1.0, max(proofs).height)]
     best = max(
-        (each for each in high if each.period < 1.1 * high[0].period),
+        (each for each in high if each.period < _SAME_SYMBOL * high[0].period),
         key=lambda each: each.height**2 * (1 - each.lag / each.period) ** 0.5,
         default=None,
     )

@@ -15,10 +15,8 @@ _EDGE_DB = 9.0  # below its median, where the width is read
 _LINE_DB = 10.0
 _DYNAMIC_RANGE_DB = 45.0  # below the strongest band lie its own images and spurs
 _SKIRT_DB = 20.0  # below a band, from which on what lies beside it is its own leakage
-_NULL_WIDTH, _NULL_DB = (
-    0.15,
-    14.0,
-)  # the widest gap as a share of both sides, and their difference, that an echo can make
+_NULL_WIDTH = 0.15  # the widest gap that an echo makes, as a share of both sides
+_NULL_DB = 14.0  # the most by which it makes them differ
 _MOST_BANDS = 16
 
 
@@ -66,7 +64,7 @@ def _gap(a: Band, b: Band) -> float:
 
 
 def _is_skirt(band: Band, strong: Band) -> bool:
-    return band.level_db < strong.level_db - _SKIRT_DB and max(band.width, _gap(band, strong)) < strong.width / 2
+    return band.level_db < strong.level_db - _SKIRT_DB and max(band.width, _gap(band, strong)) < strong.width * 2 / 3
 
 
 def occupied_bands(powers: np.ndarray) -> list[Band]:

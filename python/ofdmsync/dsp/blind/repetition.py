@@ -15,6 +15,9 @@ _USUAL_FIT = 0.8  # of the median frame's likeness to the mean frame, below whic
 _SAME = 0.62  # share of a symbol's power that all frames have in common, for it to be a known one
 _AROUND = np.arange(-2, 6)  # symbols, from a seed
 _MOST_CELLS = 1 << 22
+_LEAST_COMMON = 0.4  # share of a known symbol's power that all frames have alike; data have none
+_FULL_BREADTH = 0.7  # of the most carriers that a known symbol fills
+_IDENTICAL = 0.88  # likeness of two symbols that are one sent twice
 
 
 class Shape(NamedTuple):
@@ -136,14 +139,14 @@ def _known_pair(spectra: np.ndarray, shape: Shape) -> tuple[int, bool, bool] | N
     """Return which symbol begins the training pair, whether the two are alike, and whether they share a prefix."""
     means, powers = spectra.mean(axis=0), np.mean(np.sum(np.abs(spectra) ** 2, axis=2), axis=0)
     common = (np.sum(np.abs(means) ** 2, axis=1) / (powers + 1e-30) * len(spectra) - 1) / (len(spectra) - 1)
-    is_known = (common > _SAME * common.max()) & (common > 0.4) & (powers > powers[2:4].max() / 6)
+    is_known = (common > _SAME * common.max()) & (common > _LEAST_COMMON) & (powers > powers[2:4].max() / 6)
     pairs = np.flatnonzero(is_known[1:] & is_known[:-1]).tolist()
     widest = max((_breadth(means[m + 1]) for m in pairs), default=0.0)
-    pairs = [m for m in pairs if _breadth(means[m + 1]) > 0.7 * widest]  # not short training symbols
+    pairs = [m for m in pairs if _breadth(means[m + 1]) > _FULL_BREADTH * widest]  # not short training symbols
     later = np.exp(-2j * np.pi * np.fft.fftfreq(shape.fft_len, 1.0) * shape.cp_len)
     for m in reversed(pairs):
         own, shared = (_likeness(means[m], means[m + 1] * turn, 0.4 + shape.cp_len / 8) for turn in (1, later))
-        if max(own, shared) > 0.88:
+        if max(own, shared) > _IDENTICAL:
             return m, True, shared > own and 2 * shape.cp_len <= shape.fft_len
     return (pairs[0], False, False) if pairs else None
 

@@ -12,6 +12,7 @@ from .baseband import Baseband, Guess
 from .station import Follower, Station
 
 _LONGEST_PAUSE = 1.0  # seconds between searches
+_MOST_KEPT = 1 << 23  # samples
 _CREDIT_SECONDS = 0.1  # of a core, that paced searches may take in a rush
 _PATIENCE = 3  # searches near a lost station's last CFO, before the search begins afresh
 USUAL_SFO, USUAL_CFO = 170e-6, 200e3  # beyond these, a station gets a baseband that takes most of its offset out
@@ -28,6 +29,7 @@ class Acquisition:
     """Between searches it only keeps the latest samples. From the first find on, a baseband runs."""
 
     stretch = 0  # samples of the baseband that a search looks at
+    history = 1  # stretches that are kept, unless it is paced, and followed once a station is found
     share = 0.02  # of a core, that searching may take if it is paced
 
     def __init__(self, samp_rate: float, rate: float) -> None:
@@ -66,7 +68,8 @@ class Acquisition:
         is_last_chance = final and not self._stations and radio.end > 0
         if (radio.end >= self._due or is_last_chance) and self._wants_search():
             self._search_now(final)
-        radio.discard_before(radio.end - self._length)
+        kept = self._length if self.is_paced or self._followers else min(self.history * self._length, _MOST_KEPT)
+        radio.discard_before(radio.end - max(kept, self._length))
         if self._baseband:
             stream = self._baseband.stream
             stream.discard_before(int(min([stream.end - self.stretch, *(f.place - f.behind for f in self._followers)])))

@@ -10,6 +10,8 @@ from ..kernels.fft import Plan, make_plan
 from ..kernels.jit import kernel
 from ..kernels.vectors import angle_of, power, ramp
 
+_SPUR = 4  # times the median amplitude, which Rayleigh fading reaches once in 60,000 carriers
+
 
 class Match(NamedTuple):
     delay: float  # samples, and its variance
@@ -49,7 +51,7 @@ def align(
 def without_spurs(values: np.ndarray) -> np.ndarray:
     """Blank the carriers, along the last axis, that stand far above the others."""
     sizes = np.abs(values)
-    return np.where(sizes > 4 * np.sort(sizes)[..., sizes.shape[-1] // 2, None], 0, values)
+    return np.where(sizes > _SPUR * np.sort(sizes)[..., sizes.shape[-1] // 2, None], 0, values)
 
 
 class Reference:

@@ -13,6 +13,7 @@ _BLIND_HZ = 400e3  # between two hops: less than the gap between two channels, a
 _SIDE = 3  # bins compared on each side of an edge
 _LEAST_EDGE_DB = 2.0
 _SAME_CHANNEL_HZ = 300e3
+_AS_QUIET_DB = 0.7  # above the quietest hop
 
 
 class Edge(NamedTuple):
@@ -54,6 +55,11 @@ class Panorama:
         inside = self._levels[np.abs(self._frequencies - middle) < width / 2 - 2 * BIN_HZ]
         return float(np.quantile(inside, 0.04)) if len(inside) else 0.0
 
+    def is_busy(self, middle: float, width: float) -> bool:
+        """Tell whether a part of that stretch stands above the noise."""
+        inside = self._levels[np.abs(self._frequencies - middle) < width / 2]
+        return bool(np.sum(inside > _LEAST_EDGE_DB) >= _SIDE)
+
     def channels(self, widths: Sequence[float]) -> list[tuple[float, float]]:
         """Return the middle and the width of what has one of these widths between two edges, the sharpest first."""
         found = []
@@ -83,6 +89,6 @@ def noise_shape(spectra: Sequence[np.ndarray]) -> np.ndarray:
     """Return the spectrum of the quietest hops, or a flat one at the lowest level if every hop holds something."""
     rows = np.array(spectra)
     means = rows.mean(axis=1)
-    quiet = np.median(rows[means < means.min() + 0.7], axis=0)
-    is_plain = np.sum(means < means.min() + 0.7) >= 3 and np.ptp(quiet) < 2 * _LEAST_EDGE_DB
+    quiet = np.median(rows[means < means.min() + _AS_QUIET_DB], axis=0)
+    is_plain = np.sum(means < means.min() + _AS_QUIET_DB) >= 3 and np.ptp(quiet) < 2 * _LEAST_EDGE_DB
     return quiet if is_plain else np.full(rows.shape[1], np.quantile(rows, 0.02))

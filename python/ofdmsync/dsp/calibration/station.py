@@ -24,6 +24,9 @@ _EDGE_BIAS = 0.25  # samples: a prefix's edge shows its place between two sample
 _UNPROVEN_SFO = 170e-6  # the largest that a prefix's timing may claim alone
 _MEMORY = 2048  # measurements
 _REVIEW = 64  # arrivals after which a follower takes up the station's SFO; before that, at each doubling
+_GROUP_SNR = 8  # a carrier, at which a mean of channels shows motion
+_LARGEST_GROUP = 16  # beyond which the mean would blur that motion
+_GUIDING_SFO = 30e-6  # deviation from which on the estimate steers the search for the next arrival
 
 
 class Identity(NamedTuple):
@@ -81,7 +84,10 @@ class Station:
         self._walk.append((self.heard_at, reference.learn(match), float(np.vdot(match.aligned, match.aligned).real)))
         self._motion = self._motion or Motion(carriers, fft_len, self.rate)
         self._group.append(match)
-        if sum(each.strength for each in self._group) > 8 * match.aligned.size or len(self._group) == 16:
+        if (
+            sum(each.strength for each in self._group) > _GROUP_SNR * match.aligned.size
+            or len(self._group) == _LARGEST_GROUP
+        ):
             channel = np.sum([each.aligned[:1] for each in self._group], axis=0)
             self._motion.add(np.array([round(self.heard_at * self.rate)]), channel)
             self._group = []
@@ -166,7 +172,7 @@ class Follower:
             self._misses = 0 if is_heard else self._misses + 1
             if is_heard and station.count > 2 and (station.count % _REVIEW == 0 or station.count.bit_count() == 1):
                 sfo = station.sfo(0.0)[0]
-                if sfo.variance < 30e-6**2 and abs(sfo.value) < SEARCHED_SFO:
+                if sfo.variance < _GUIDING_SFO**2 and abs(sfo.value) < SEARCHED_SFO:
                     self.sfo = sfo.value
             self.place += self._period() / (1 + self.sfo)
 

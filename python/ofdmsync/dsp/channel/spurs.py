@@ -13,6 +13,11 @@ from ..kernels.vectors import is_finite, power, quick_phasor, single, single_com
 from ..sample_buffer import SampleBuffer
 from ..signals.waveform import Waveform
 
+_JUMP = 16  # times the error's variance: four deviations
+_PRESENT = 0.35  # of its mean amplitude, which a tone keeps in a block
+_MOST_OF_THE_TIME = 0.75  # share of the blocks; the lines of a periodic preamble show in fewer
+_SAME_LEVEL = 0.5  # change of amplitude within which a known tone is still there
+
 
 class _Tone(Struct):
     amplitude: complex
@@ -38,7 +43,7 @@ _PHASE_WANDER, _RATE_WANDER = 1.6e-5, 1e-9  # rad² a block: a tone 6 dB down is
 def _learn(tone: _Tone, size: int) -> None:
     error, noise = tone.error * (1 / size), tone.energy / size**2 + 1e-300
     if is_finite(noise):
-        if power(error) > 16 * (tone.amplitude_var + noise):  # the tone has jumped, or gone
+        if power(error) > _JUMP * (tone.amplitude_var + noise):  # the tone has jumped, or gone
             tone.amplitude_var += power(error)
         total = tone.amplitude_var + noise
         turning = (error * tone.amplitude.conjugate()).imag / (power(tone.amplitude) + tone.amplitude_var + 1e-300)
@@ -115,7 +120,7 @@ def _find_tones(samples: np.ndarray, size: int, threshold: float, at: int) -> np
         # A tone stands out all the time. The lines of a preamble that comes again and again do not.
         along = (parts * amplitude.conj()).real / abs(amplitude)
         rest = np.mean(np.abs(x.reshape(blocks, -1)) ** 2, axis=1) - np.abs(parts) ** 2
-        if np.mean((along > 0.35 * abs(amplitude)) & (along**2 > 1.2 * rest / size)) > 0.75:
+        if np.mean((along > _PRESENT * abs(amplitude)) & (along**2 > 1.2 * rest / size)) > _MOST_OF_THE_TIME:
             found.append((amplitude, frequency))
         x -= amplitude * wave
     tones, noise = np.zeros(len(found), _Tone), np.vdot(x, x).real / len(x) / size
@@ -190,7 +195,7 @@ class SpurFreeBuffer:
         if len(self._tones):
             x = _centred(samples)
             there = np.abs(np.exp(-1j * np.outer(self._tones["frequency"], np.arange(len(x)))) @ x) / len(x)
-            kept = self._tones[np.abs(there - np.abs(self._tones["amplitude"])) < 0.5 * there]
+            kept = self._tones[np.abs(there - np.abs(self._tones["amplitude"])) < _SAME_LEVEL * there]
             distances = np.abs(np.exp(1j * np.subtract.outer(found["frequency"], kept["frequency"])) - 1)
             found = np.concatenate([kept, found[np.all(distances > 2 * np.pi / len(x), axis=1)]])
         self._tones = found[:_MOST_TONES]

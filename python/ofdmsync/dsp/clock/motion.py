@@ -20,6 +20,7 @@ _NOISY = 8.0  # times the usual change of a carrier
 _AVERAGED = 8  # frames at each end of a stretch, where single ones are too noisy to show its motion
 _MEMORY_SECONDS = 0.5
 _STRIDE, _LONGEST_WAIT = 16, 0.02  # frames between looks, and seconds if that is longer and nothing moves
+_SAME_WAY = 0.5  # correlation of two independent looks at the change; noise gives 0
 
 
 @routine
@@ -89,7 +90,7 @@ def compare_channels(frames: np.ndarray, carriers: np.ndarray, plan: Plan) -> tu
         shared += ((latest[i] - first[i]).conjugate() * (previous[i] - second[i])).real
     change = _distance(latest, first)
     is_related = _distance(latest, previous) < _UNRELATED and _distance(second, first) < _UNRELATED
-    has_moved = is_related and shared > 0.5 * np.sqrt(change * _distance(previous, second))
+    has_moved = is_related and shared > _SAME_WAY * np.sqrt(change * _distance(previous, second))
     return is_related, change, min(change, 2 * shared) / _DIMENSIONS / spread if has_moved else 0.0
 
 

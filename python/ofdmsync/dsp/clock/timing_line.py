@@ -20,6 +20,8 @@ _MOST_HIDDEN_STEPS = 24
 _LONGEST_FADE = 8.0  # samples by which a change of path can move an arrival and still pass for a small loss
 _PARTS = (3, 5, 8)
 _SAFETY = 2.0  # on what is left: a wander that shows in few parts has often moved the whole line further
+_COMES_BACK = 0.3  # of a step, that may be left after the next one for the two to cancel
+_UNSEEN = 1e-6  # share of the weight below which a step cannot be told from the line itself
 
 
 class Line(NamedTuple):
@@ -62,8 +64,8 @@ class _Fit:
         rest, levers, bends = (np.cumsum(self.weights * each)[:-1] for each in (self.rest, self.levers, self.bends))
         whole = totals[self.segments[:-1]]
         information = before * (1 - before / whole) - levers**2 / self.leverage - bends**2 / self.bending
-        variances = 1 / np.where(information > 1e-6 * whole, information, 1e-30)
-        return -rest * np.where(information > 1e-6 * whole, variances, 0), variances, levers / self.leverage
+        variances = 1 / np.where(information > _UNSEEN * whole, information, 1e-30)
+        return -rest * np.where(information > _UNSEEN * whole, variances, 0), variances, levers / self.leverage
 
 
 def _in_deviations(times: np.ndarray, lates: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -80,7 +82,7 @@ def _in_deviations(times: np.ndarray, lates: np.ndarray, variances: np.ndarray) 
 def _strays(misses: np.ndarray, scores: np.ndarray) -> np.ndarray:
     """Mark the arrivals that lie off the line alone: a step out, and the same step back."""
     is_out = np.abs(scores) > _STEP_DEVIATIONS
-    comes_back = np.abs(misses[1:] + misses[:-1]) < 0.3 * np.minimum(np.abs(misses[1:]), np.abs(misses[:-1]))
+    comes_back = np.abs(misses[1:] + misses[:-1]) < _COMES_BACK * np.minimum(np.abs(misses[1:]), np.abs(misses[:-1]))
     return np.r_[False, is_out[1:] & is_out[:-1] & comes_back, False]
 
 

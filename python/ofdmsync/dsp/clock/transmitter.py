@@ -21,6 +21,7 @@ _STEADY_SAMPLES, _STEADY_SHARE = 0.25, 0.7  # how near to their median how many 
 _SURE_PERIOD = 12.0  # twice the log of the odds for one whole number of samples over the next
 _DENIED = 5.0  # deviations between the arrivals' η and the frames' own, beyond the 1 ppm by which a drift parts them
 _MOST_KINDS = 8
+_NO_WHOLE_NUMBER = 4  # deviations between a spacing and the nearest whole number
 
 
 class Reading(NamedTuple):
@@ -86,7 +87,7 @@ class Transmitter:
         sfo, variance, _ = self._sfo(sfos)
         sent, deviation = spacing * (1 + sfo), math.hypot(spacing * math.sqrt(variance), self._recent[-1][2])
         miss = abs(sent - round(sent))
-        if miss > 4 * deviation:
+        if miss > _NO_WHOLE_NUMBER * deviation:
             self._period_unused = f"the sender's spacing, {sent:.2f} samples, is no whole number"
         elif (1 - miss) ** 2 - miss**2 < _SURE_PERIOD * deviation**2:
             self._period_unused = (

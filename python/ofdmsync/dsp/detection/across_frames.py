@@ -10,6 +10,8 @@ from ..kernels.structs import Struct
 from ..kernels.vectors import energy_of, power, ramp
 from .verify import Measurement
 
+_SAME_CHANNEL = 0.8  # of the likeness that noise leaves two frames through one channel
+
 
 class Sender(Struct):
     cfo: float  # of its last frame, with the variance that noise gave it
@@ -50,7 +52,7 @@ def _time_arrival(frame: Measurement, summed: np.ndarray, known: Template, refer
             ramp(known.carriers, turn, 0.0, slope)
             for i in range(count):
                 reference[i] = summed[i] * turn[i]
-        elif power(total) > 0.8 * (snr / (1 + snr)) ** 2 * energy_of(summed) * energy_of(against):
+        elif power(total) > _SAME_CHANNEL * (snr / (1 + snr)) ** 2 * energy_of(summed) * energy_of(against):
             return
 
 

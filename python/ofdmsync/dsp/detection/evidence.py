@@ -9,6 +9,7 @@ from ..kernels.vectors import energy_of, power
 
 _LEAST_EVIDENCE = 14.0  # nats: something else that repeats passes about once in 10^6 tries
 _LEAST_OCCUPIED = 0.2  # of the carriers. Rayleigh fading leaves less than a quarter to one frame in a thousand
+_MOST_DIFFERENCE = 0.3  # of the two responses' sum; a symbol that is not the training one gives 1
 
 
 @routine
@@ -68,7 +69,7 @@ def explained(g0: np.ndarray, g1: np.ndarray, e0: float, e1: float, broad: float
         if not passed or span.taps <= known.cp_len + 1:
             share = span.gain * joint / (e0 + e1)
         # Against a symbol that is not the training one, the responses' difference is as strong as their sum.
-        alike = own0 + own1 - joint < 0.3 * joint
+        alike = own0 + own1 - joint < _MOST_DIFFERENCE * joint
         if alike and not passed and span.gain * min(own0 / e0, own1 / e1) > span.single:
             passed = share > 1 - (1 - span.joint) ** (1 / broad)
     return share if passed else 0.0

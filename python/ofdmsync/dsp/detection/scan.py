@@ -12,6 +12,10 @@ from ..kernels.vectors import copy
 from .screen import TILE, Screen, Tile, is_steady, make_tile, repetition
 from .verify import Measurement, examine, reach_of
 
+_REPEAT_HANDICAP = 2.5  # by which a candidate one symbol after another must leave less unexplained
+_PLATEAU = 0.85  # of its higher neighbour, which a value on a plateau still reaches
+_CLEAR_COEFFICIENT = 0.3  # below it noise makes plateaus too, so only peaks count
+
 
 class Progress(Struct):
     next: int  # the next window to screen
@@ -41,14 +45,14 @@ def _accept(progress: Progress, found: np.ndarray, known: Template) -> None:
 def _beats(candidate: Measurement, pending: Measurement, known: Template) -> bool:
     # A frame's second symbol and the next frame's first make as good a preamble as the frame itself.
     repeat = known.lag > known.size and abs(candidate.start - pending.start - known.lag) <= known.cp_len
-    return (1 - candidate.share) * (2.5 if repeat else 1) < 1 - pending.share
+    return (1 - candidate.share) * (_REPEAT_HANDICAP if repeat else 1) < 1 - pending.share
 
 
 @routine
 def _stands_out(values: np.ndarray, i: int, screen: Screen) -> bool:
     """Candidates are peaks and plateaus of the coefficient. Frames with no gap between them make one long plateau."""
     highest = max(values[i - 1], values[i + 1])
-    return values[i] > screen.threshold and values[i] >= highest * (0.85 if values[i] > 0.3 else 1.0)
+    return values[i] > screen.threshold and values[i] >= highest * (_PLATEAU if values[i] > _CLEAR_COEFFICIENT else 1.0)
 
 
 class Search(NamedTuple):

@@ -17,6 +17,10 @@ _CHANCE = 1e-4  # that a window of noise goes on to the second stage
 _SFO_REACH = 2e-4  # with large FFTs, lags are tried out to this SFO
 TILE = 256  # windows at a time, so that their sums and samples stay in the cache
 _ROUNDING = 1e-5  # below this share of a window's energy, what DC leaves is single-precision rounding
+_OTHER_BLOCKS = 0.2  # a coefficient between a preamble's at 0 dB and a payload's
+_PAYLOAD_COEFFICIENT = 0.3  # the most that a payload's prefixes give
+_TONE_COEFFICIENT = 0.9  # which only a strong tone has at both lags
+_STEADY_SHARE = 0.5  # of the repetition at the preamble's lag; a preamble has none at the other
 
 
 class Screen(NamedTuple):
@@ -91,7 +95,7 @@ def _is_one_prefix(blocks: np.ndarray, first: int, window: np.ndarray, screen: S
         along = (blocks[i, 0] * window[0] + blocks[i, 1] * window[1]) / whole
         best, previous = max(best, along + previous), along
     # A preamble at 0 dB has a coefficient of 0.44 ± 0.09 on the other blocks, and payload one of 0.1.
-    return whole - best < 0.2 * np.sqrt(window[6] * window[7]) * (1 - 2 / screen.blocks) * min(
+    return whole - best < _OTHER_BLOCKS * np.sqrt(window[6] * window[7]) * (1 - 2 / screen.blocks) * min(
         1.0, 4 / np.sqrt(screen.hop)
     )
 
@@ -112,7 +116,11 @@ def _screen_at_lag(
         window[0], window[1], window[2], window[3] = s0, s1, s2, s3
         window[4], window[5], window[6], window[7] = s4, s5, s6, s7
         value = _coefficient(window, screen.hop * screen.blocks)
-        if screen.prefixes_repeat and screen.threshold < value < 0.3 and _is_one_prefix(blocks, i, window, screen):
+        if (
+            screen.prefixes_repeat
+            and screen.threshold < value < _PAYLOAD_COEFFICIENT
+            and _is_one_prefix(blocks, i, window, screen)
+        ):
             continue
         if value > values[i]:
             values[i], lags[i] = value, lag
@@ -135,9 +143,11 @@ def repetition(x: np.ndarray, first: int, count: int, screen: Screen, tile: Tile
 def is_steady(x: np.ndarray, first: int, value: float, screen: Screen, work: np.ndarray) -> bool:
     """Tell whether the window repeats at another lag too, as a tone, settling DC and Wi-Fi's short symbols do."""
     count = screen.hop * screen.blocks
-    if value > 0.9 and count >= 16:  # a strong tone gets here at every hop, and shows itself in a few samples
+    if (
+        value > _TONE_COEFFICIENT and count >= 16
+    ):  # a strong tone gets here at every hop, and shows itself in a few samples
         _sums(x, first + (count - 16) // 2, 16, screen.other_lag, work)
-        if _coefficient(work, 16) > 0.9:
+        if _coefficient(work, 16) > _TONE_COEFFICIENT:
             return True
     _sums(x, first, count, screen.other_lag, work)
-    return _coefficient(work, count) > 0.5 * value
+    return _coefficient(work, count) > _STEADY_SHARE * value

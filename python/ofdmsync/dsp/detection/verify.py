@@ -14,6 +14,9 @@ from ..kernels.vectors import energy_of, is_finite
 from .evidence import breadth, explained, is_our_sequence
 
 ESTIMATES = ["cfo", "sfo", "cfo_std", "sfo_std", "snr_db"]
+_EMPTY_END = 200  # times less energy than the whole, at which the outer eighth of the carriers is empty
+_TWIN_DEVIATIONS = 2.8  # of noise, which the best of all wrong branches seldom reaches
+_WORTH_TESTING = 5.0  # count·alike², which noise passes in under 1% of candidates
 
 
 class Measurement(Struct):
@@ -99,7 +102,7 @@ def _has_better_twin(x: np.ndarray, first: int, out: Measurement, known: Templat
     """
     count, summed = len(known.bins), space.summed
     weaker_end = min(energy_of(summed[: count // 8 + 1]), energy_of(summed[count - count // 8 - 1 :]))
-    if known.size > _LARGEST_WITH_TWINS or out.share > _DOUBTFUL and weaker_end > energy_of(summed) / 200:
+    if known.size > _LARGEST_WITH_TWINS or out.share > _DOUBTFUL and weaker_end > energy_of(summed) / _EMPTY_END:
         return False
     if known.identical:
         load_sum(x, first, known.lag, space)
@@ -112,7 +115,7 @@ def _has_better_twin(x: np.ndarray, first: int, out: Measurement, known: Templat
         best_branch(space.both, out.cfo, 0.0, known, 1, space.work)[1],
         best_branch(space.both, out.cfo, 0.0, known, 2, space.work)[1],
     )
-    return alike > max(_TWINS_LEAD * own, 2.8 / np.sqrt(count))
+    return alike > max(_TWINS_LEAD * own, _TWIN_DEVIATIONS / np.sqrt(count))
 
 
 @routine
@@ -149,7 +152,7 @@ def examine(
     count = len(known.bins)
     cfo, alike = find_branch(x, guess, lag, max_cfo, known, space)
     # On anything else, count·alike² is exponential with a mean below 1. This spares most candidates the rest.
-    if not is_finite(cfo) or not (trusted or count * alike * alike > min(5.0, count / 10)):
+    if not is_finite(cfo) or not (trusted or count * alike * alike > min(_WORTH_TESTING, count / 10)):
         return False
     cfo = np.rint(cfo * 100) / 100  # on the paper's grid, so that the grid methods search the paper's points
     shift, peak = _place_windows(cfo, trusted, known, space)

@@ -17,6 +17,11 @@ from .preamble_fit import find_branch, fit_differing, make_workspace
 from .sequence_match import best_branch, likeness, neighbours
 
 _BATCH_SAMPLES = 1 << 16  # keeps the working arrays in the processor's cache
+_SIGNAL_DEVIATIONS = 3  # below which the two symbols may be noise
+_NEAR_BRANCH_EDGE = 0.41  # of the branches' spacing; the edge is at 0.5
+_PLAIN_LEAD = 0.4  # of the signal, by which its own bins must fit better than the next
+_SURE_BRANCH = 12.0  # count·alike², which noise reaches once in 10^5
+_OWN_BINS = 0.55  # subcarriers of CFO up to which the FFT's bins are not shifted
 
 
 @dataclass(frozen=True)
@@ -69,16 +74,16 @@ def _kim_batch(windows: np.ndarray, spectra: np.ndarray, max_cfo: float, tables:
         found = kim.fit(r0, r1, known.carriers, known.scale, 0.0, scratch)
         cfo, removed, shift = found.phase / known.scale, 0.0, 0
         # The search over branches is dear. Skip it for noise, and where the sequence plainly lies on its own bins.
-        if max_cfo > 0 and found.signal > 3 * np.sqrt(count) * found.noise:
+        if max_cfo > 0 and found.signal > _SIGNAL_DEVIATIONS * np.sqrt(count) * found.noise:
             neighbours(spectra[frame, 0], 1, known, both)
             lead = likeness(both, 0, known, 1) - likeness(both, 1 if cfo < 0 else -1, known, 1)
-            if abs(cfo) > 0.41 * spacing or lead < 0.4 * found.signal:
+            if abs(cfo) > _NEAR_BRANCH_EDGE * spacing or lead < _PLAIN_LEAD * found.signal:
                 turn = phasor(-found.phase - found.slope * found.centre)
                 for i in range(size):
                     both[i] = windows[frame, 0, i] + windows[frame, 1, i] * turn
                 branch, alike = best_branch(both, cfo, max_cfo, known, 1, work)
-                if count * alike * alike > min(12.0, count / 4):  # by chance once in 10^5
-                    removed, shift = branch - cfo, int(np.rint(branch)) if abs(branch) > 0.55 else 0
+                if count * alike * alike > min(_SURE_BRANCH, count / 4):
+                    removed, shift = branch - cfo, int(np.rint(branch)) if abs(branch) > _OWN_BINS else 0
                 if shift:
                     _gather(spectra[frame], shift, known.bins, symbols)
                     found = kim.fit(r0, r1, known.carriers, known.scale, 0.0, scratch)
@@ -154,7 +159,7 @@ def _fill(
         span = time_ml.default_span(waveform) if taps is None else int(taps)
         time_ml.improve(rows, waveform, -(span // 3) if taps is None else 0, span, table, exact=taps is not None)
     elif method != "kim":
-        shifts = np.rint(np.where(np.abs(table[:, 0]) > 0.55, table[:, 0], 0)).astype(int) * (method == "moose")
+        shifts = np.rint(np.where(np.abs(table[:, 0]) > _OWN_BINS, table[:, 0], 0)).astype(int) * (method == "moose")
         bins = (waveform.carriers + shifts[:, None, None]) % waveform.fft_len
         r0, r1 = np.take_along_axis(spectra, bins, axis=2).swapaxes(0, 1)
         grid_search.REFINEMENTS[method](r0, r1, waveform, np.zeros(len(rows)), table)

@@ -7,6 +7,7 @@ from ..kernels.lanes import eights, get, put, total
 from ..kernels.vectors import copy, energy_of, inner, power
 
 _SIGNIFICANT = 7.0  # noise alone puts this many times its share on one dimension once in a thousand frames
+_LEAST_APART = 0.05  # share of DC's pattern that no channel explains; with less, the two cannot be told apart
 
 
 @routine
@@ -58,4 +59,8 @@ def dc_offset(
     along, left = inner(marks[0], spectra[0]) + inner(marks[1], spectra[1]), energy_of(marks[0]) + energy_of(marks[1])
     rest = energy_of(spectra[0]) + energy_of(spectra[1])
     dimensions = 2 * size - (len(basis) or size)
-    return along * (1 / left) if left > 0.05 * whole and power(along) / left > _SIGNIFICANT * rest / dimensions else 0j
+    return (
+        along * (1 / left)
+        if left > _LEAST_APART * whole and power(along) / left > _SIGNIFICANT * rest / dimensions
+        else 0j
+    )

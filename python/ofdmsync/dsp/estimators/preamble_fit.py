@@ -14,6 +14,9 @@ from .known_symbols import Template
 from .sequence_match import best_branch
 from .window_repair import remove_mean
 
+_POOR_BRANCH = 0.5  # likeness of neighbouring carriers, below which a long echo is suspected
+_WELL_REPEATED = 0.5  # squared likeness of the two symbols, which rules noise out as the cause
+
 
 class Workspace(NamedTuple):
     """What a fit works in. Afterwards `r0` and `r1` hold both symbols' carriers."""
@@ -88,7 +91,11 @@ def find_branch(
     offset = angle_of(along) / (2 * np.pi) * known.size / known.repeat_lag
     cfo, alike = best_branch(space.both, offset, max_cfo, known, 1, space.work)
     # An echo half a symbol late turns neighbouring carriers opposite ways. The next but one still agree.
-    if alike < 0.5 and 4 * known.reach > known.size + 8 and power(along) > 0.5 * energy_of(a) * energy_of(b):
+    if (
+        alike < _POOR_BRANCH
+        and 4 * known.reach > known.size + 8
+        and power(along) > _WELL_REPEATED * energy_of(a) * energy_of(b)
+    ):
         other, more_alike = best_branch(space.both, offset, max_cfo, known, 2, space.work)
         if more_alike > alike:
             return other, more_alike

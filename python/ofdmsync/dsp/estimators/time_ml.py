@@ -17,6 +17,8 @@ from ..signals.waveform import Waveform
 
 _STEPS = 8
 _WEAK_DB = 5.0  # `kim` can fail outright up to about 2 dB, and reads a frame's SNR to about 1 dB
+_NOISE_DEVIATIONS = 3.5  # by which the rest may exceed kim's, before the taps are taken not to hold the channel
+_FURTHEST_FROM_KIM = 5  # in its deviations; further off is another minimum
 
 
 def default_span(waveform: Waveform) -> int:
@@ -172,6 +174,6 @@ def improve(
         start[weak, 1] = 0
     after = _refine(received, model, start, np.zeros((len(usable), 0)) if spurs is None else spurs[usable])
     noise_growth = (1 + 10 ** (before[:, 4] / 10)) / (1 + 10 ** (after[:, 4] / 10))
-    fits = (noise_growth < 1 + 3.5 / np.sqrt(len(waveform.carriers))) & np.isfinite(after).all(axis=1)
-    fits &= weak | np.all(np.abs(after[:, :2] - before[:, :2]) < 5 * before[:, 2:4], axis=1)
+    fits = (noise_growth < 1 + _NOISE_DEVIATIONS / np.sqrt(len(waveform.carriers))) & np.isfinite(after).all(axis=1)
+    fits &= weak | np.all(np.abs(after[:, :2] - before[:, :2]) < _FURTHEST_FROM_KIM * before[:, 2:4], axis=1)
     table[usable[fits], :4] = after[fits, :4]

@@ -11,6 +11,10 @@ from ..kernels.jit import routine
 from ..kernels.vectors import angle_of, derotate, energy_of, fill, inner, phasor, power, scaled
 
 _TONE_CHANCE = 1e-4  # that noise is taken for a tone, which does no harm
+_ALREADY_EQUAL = 1e-4  # of the shared energy: windows that differ by less need no repair
+_STEP_LEAVES = 0.6  # the most of the windows' difference that a true gain step leaves
+_BURST_DEVIATIONS = 5.7  # by which two quarters of noise differ about once in 10^6 frames
+_LEAST_BURST = 0.15  # of a quarter's signal; ringing at a clean frame's edge has less
 
 
 @routine
@@ -67,7 +71,7 @@ def level(a: np.ndarray, b: np.ndarray) -> bool:
     size, along = len(a), inner(a, b)
     in_a, in_b, shared = energy_of(a), energy_of(b), np.sqrt(power(along))
     before = in_a + in_b - 2 * shared
-    if not 1e-4 * shared < before < 4 * shared:
+    if not _ALREADY_EQUAL * shared < before < 4 * shared:
         return False
     least, place, early, late = 2 * (np.sqrt(in_a * in_b) - shared), 0, 1.0, np.sqrt(in_b / in_a)
     head_a = head_b = 0.0
@@ -82,7 +86,9 @@ def level(a: np.ndarray, b: np.ndarray) -> bool:
                 np.sqrt(head_b / head_a),
                 np.sqrt((in_b - head_b) / (in_a - head_a)),
             )
-    if not (least < min(min(0.6, 1 - 24 / size) * before, shared / 4) and 0.05 < early < 20 and 0.05 < late < 20):
+    if not (
+        least < min(min(_STEP_LEAVES, 1 - 24 / size) * before, shared / 4) and 0.05 < early < 20 and 0.05 < late < 20
+    ):
         return False
     for n in range(size):
         if n < place:
@@ -105,4 +111,4 @@ def is_broken(a: np.ndarray, b: np.ndarray, rest: np.ndarray) -> bool:
         least, most = min(least, energy), max(most, energy)
     # The log of a quarter's noise energy has a deviation of 1/√quarter; two quarters differ by 5.7 of their joint
     # deviation about once in 10^6 frames. The second test spares clean frames with a little ringing at an edge.
-    return most > least * np.exp(5.7 * np.sqrt(2 / quarter)) and most > 0.15 * energy_of(a) / 4
+    return most > least * np.exp(_BURST_DEVIATIONS * np.sqrt(2 / quarter)) and most > _LEAST_BURST * energy_of(a) / 4

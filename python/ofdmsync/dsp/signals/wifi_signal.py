@@ -6,6 +6,9 @@ from ..kernels.jit import kernel, routine
 from .constellations import BPSK, NAMES, QAM16, QAM64, QAM256, QPSK
 from .standard import Format, Kind
 
+_SENT_TWICE = 0.75  # likeness of two symbols, against the first one's with itself
+_LEAST_IN_PHASE = 0.1  # of SIGNAL, which is BPSK
+
 
 def _untracked(name: str) -> Kind:
     return Kind(name, name)
@@ -174,13 +177,18 @@ def _read_frame(values: np.ndarray, snrs: np.ndarray, frame: Format) -> int:
     for i in range(18):
         parity ^= _field(bits, i, 1)
     code, length = (bits & 1) << 2 | (bits & 2) | _field(bits, 2, 1), _field(bits, 5, 12)
-    if parity or _field(bits, 3, 2) != 1 or agreement < _LEAST_AGREEMENT or _along(values[0], values[0], snrs) < 0.1:
+    if (
+        parity
+        or _field(bits, 3, 2) != 1
+        or agreement < _LEAST_AGREEMENT
+        or _along(values[0], values[0], snrs) < _LEAST_IN_PHASE
+    ):
         return _NONE
     symbols = -(-(8 * length + _SERVICE + _TAIL) // _RATE_BITS[code])
     if code == _SIX_MBPS and symbols > 2:  # as which all later kinds pass themselves off
         if _along(values[1], values[1], snrs) < 0:
             return _read_ht(_decode(values[1:], snrs, 0)[0], frame)
-        if _along(values[0], values[1], snrs) > 0.75 * _along(values[0], values[0], snrs):
+        if _along(values[0], values[1], snrs) > _SENT_TWICE * _along(values[0], values[0], snrs):
             return _HE if length % 3 else _EHT  # SIGNAL is sent twice
         if _along(values[2], values[2], snrs) < 0:
             return _read_vht(_decode(values[1:], snrs, 1)[0], symbols, frame)

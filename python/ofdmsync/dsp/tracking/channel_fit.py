@@ -13,6 +13,7 @@ from .symbol_steps import misfit, turn
 _SAFE_DECISION = 3.1  # (half distance)² / noise at which one decision in 80 is wrong on each axis
 _NOISY = 8.0  # times the usual error
 _MOVING_DIMENSIONS = 2.5  # real ones over which a few moving paths spread the change that is not phase, delay or gain
+_CERTAIN_DECISION = 20  # margin above which wrong decisions are too rare to matter
 
 
 @routine
@@ -66,7 +67,7 @@ def choose_carriers(track: Track, half_distance: float, cells: Cells, channel: C
         weight = used[i] * power(gains[i])
         weights, moment = weights + weight, moment + weight * cells.numbers[i]
         trusted += weight
-        if not is_pilot and _SAFE_DECISION < margin <= 20:
+        if not is_pilot and _SAFE_DECISION < margin <= _CERTAIN_DECISION:
             # Wrong decisions follow a phase error part of the way, and so hide it.
             trusted -= weight * 1.5 * np.sqrt(margin) * np.exp(-0.7 * margin)
     for i in range(len(gains)):

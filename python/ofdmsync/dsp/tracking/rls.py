@@ -39,6 +39,12 @@ from .state import (
 
 _MOST_IN_A_ROW = 3  # symbols out of lock
 _WORST_EVM_DB = 0.0  # errors as strong as the points
+_FAINT = 0.2  # of the power that is due: the frame has ended
+_PILOTS_NEAR = 0.2  # error, as a share of their power, within which pilots fit but for their signs
+_PILOTS_EXACT = 0.05  # the same, within which only the data can be at fault
+_STILL_SENT = 0.7  # gain below which an open-ended frame has ended
+_MOST_BAD = 0.2  # share of a frame's symbols that may be out of lock
+_MAIN_CAUSE = 0.6  # share of the bad symbols that one cause must explain to be named
 
 
 class Job(NamedTuple):
@@ -87,15 +93,15 @@ def _note_failure(track: Track, verdict: steps.Verdict, data: np.ndarray, channe
         heard, due = heard + power(seen) * (channel.weights[i] > 0), due + power(channel.gains[i])
         if data[i] == 0 and power(expected) > 0:
             unsigned, pilots = unsigned + min(power(seen - expected), power(seen + expected)), pilots + power(expected)
-    is_faint = heard - track.noise * len(data) < 0.2 * due
-    is_flipped = not is_faint and not verdict.pilots_fit and unsigned < 0.2 * pilots
+    is_faint = heard - track.noise * len(data) < _FAINT * due
+    is_flipped = not is_faint and not verdict.pilots_fit and unsigned < _PILOTS_NEAR * pilots
     tally.bad, tally.run, tally.faint, tally.flipped = (
         tally.bad + 1,
         tally.run + 1,
         tally.faint + is_faint,
         tally.flipped + is_flipped,
     )
-    tally.foreign += not is_faint and verdict.pilots_fit and not verdict.data_fit and unsigned < 0.05 * pilots
+    tally.foreign += not is_faint and verdict.pilots_fit and not verdict.data_fit and unsigned < _PILOTS_EXACT * pilots
     return not (is_faint or is_flipped)
 
 
@@ -122,7 +128,7 @@ def _track_symbol(track: Track, m: int, job: Job, cells: Cells, sign: float, cha
     steps.turn(symbol.seen, channel.offsets, fit.phase, fit.slope, drift, symbol.aligned)
     verdict = steps.judge(data, points.half_distance * amplitude, track.noise, channel, symbol)
     is_steady = abs(jump + fit.phase) < np.pi / 4 + 4 * np.sqrt(track.phase.value_var + gain_var)
-    is_there = form.symbols != OPEN_ENDED or agreement >= 0 and fit.gain > 0.7
+    is_there = form.symbols != OPEN_ENDED or agreement >= 0 and fit.gain > _STILL_SENT
     is_good = verdict.pilots_fit and verdict.data_fit and is_steady and is_there
     if is_good or _note_failure(track, verdict, data, channel, symbol):
         channel_fit.survey(track, channel, symbol)
@@ -143,13 +149,13 @@ def _track_symbol(track: Track, m: int, job: Job, cells: Cells, sign: float, cha
 @routine
 def _too_many(bad: float, symbols: int) -> bool:
     """A step in the gain spoils one symbol, which even a short frame may lose."""
-    return bad > max(0.2 * symbols, 1.0 if symbols > 2 else 0.0)
+    return bad > max(_MOST_BAD * symbols, 1.0 if symbols > 2 else 0.0)
 
 
 @routine
 def _cause(tally: Tally) -> int:
     for count, status in ((tally.flipped, WRONG_SIGNS), (tally.faint, ENDS_EARLY), (tally.foreign, WRONG_POINTS)):
-        if count > 0.6 * tally.bad and count > 1:
+        if count > _MAIN_CAUSE * tally.bad and count > 1:
             return status
     return LOST
 

@@ -17,6 +17,10 @@ _PHASE_WALK = 1e-3  # rad² a symbol (1.8° RMS) that the phase filter is ready 
 _LARGEST_STEP = 12.0  # in the receiver's gain, as a ratio of amplitudes
 _TO_CYCLES = 1 / (2 * np.pi)
 _MOST_STEPS = 8  # by which a phasor is turned on before its rounding errors would show
+_DATA_ERROR = 0.28  # of the squared half distance between points; random values give 2/3
+_PILOT_ERROR = 0.5  # of the pilots' power; random values give 2
+_DISCORD = 6  # times the noise, above which pilots disagree through a spur
+_GAIN_STEP = 24  # times the gain's variance: about five deviations
 
 
 class Prediction(NamedTuple):
@@ -116,10 +120,14 @@ def follow_pilots(
             strength, heard, count = strength + power(expected) * quiet, heard + power(seen[i]) * quiet, count + 1
     noise = max(track.noise, track.recent_error)
     discord = (heard - power(along) / strength) / max(count - 1.0, 1.0)  # a spur on one pilot must not pass for a jump
-    variance = (discord if discord > 6 * noise else noise) / (2 * strength)
+    variance = (discord if discord > _DISCORD * noise else noise) / (2 * strength)
     jump = angle_of(along) * track.phase.value_var / (track.phase.value_var + variance) if along.real > 0 else 0.0
     gain = np.sqrt(power(along)) / strength
-    if not (steps and (gain - 1) ** 2 > 24 * variance + 1e-3 and 1 / _LARGEST_STEP < gain * track.gain < _LARGEST_STEP):
+    if not (
+        steps
+        and (gain - 1) ** 2 > _GAIN_STEP * variance + 1e-3
+        and 1 / _LARGEST_STEP < gain * track.gain < _LARGEST_STEP
+    ):
         gain = 1.0
     back = scaled(quick_phasor(_cycles_back(jump)), 1 / gain)
     for i in eights(seen):
@@ -178,8 +186,10 @@ def judge(data: np.ndarray, half_distance: float, noise: float, channel: Channel
     errors, data_errors, pilot_power, room = total(errors), total(data_errors), total(pilot_power), total(data_power)
     carriers, data_carriers, room = total(carriers), total(data_carriers), room * half_distance**2
     pilots = carriers - data_carriers
-    pilots_fit = not pilots or errors - data_errors <= 0.5 * pilot_power + noise * (pilots + 4 * np.sqrt(pilots))
-    data_fit = data_errors <= 0.28 * room + noise * (data_carriers + 4 * np.sqrt(data_carriers))
+    pilots_fit = not pilots or errors - data_errors <= _PILOT_ERROR * pilot_power + noise * (
+        pilots + 4 * np.sqrt(pilots)
+    )
+    data_fit = data_errors <= _DATA_ERROR * room + noise * (data_carriers + 4 * np.sqrt(data_carriers))
     return Verdict(pilots_fit, data_fit, errors / max(carriers - 1.0, 1.0), carriers, data_errors / (room + 1e-30))
 
 

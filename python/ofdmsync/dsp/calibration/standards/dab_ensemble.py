@@ -24,6 +24,7 @@ _OFF_CENTRE = dab.PREFIX // 4  # samples by which a window may miss before it is
 _PREFIXES = 24  # of a frame that give its CFO
 _FRAMES_A_CHECK = 8  # after which the SFO is measured within a frame again
 _SENT = dab.phase_reference()
+_LEAST_REPEAT = 0.4  # share of a prefix's power that comes again: that at about -2 dB
 
 
 class Sighting(NamedTuple):
@@ -99,7 +100,7 @@ def glimpse(baseband: Baseband, sfo: Estimate) -> Station | None:
     station, repeats = new_station(baseband, sfo), min(abs(sums[middle]) / x.var(), 0.999)
     station.rough_sfo = _sfo_within_frame(stream, _whole(stream, places), cfo)
     station.add_arrival(stream.end, 1.0, repeats / (1 - repeats))
-    return station if np.isfinite(station.rough_sfo.variance) and repeats > 0.4 else None
+    return station if np.isfinite(station.rough_sfo.variance) and repeats > _LEAST_REPEAT else None
 
 
 def _sightings(stream: SampleBuffer, places: np.ndarray) -> list[Sighting]:

@@ -23,6 +23,9 @@ _CFO_STEP = 40  # bins: half a subcarrier
 _LEAST_SECONDARY = 10.0  # times the mean of a wrong sequence's match
 # The reference signals' power in phase over a frame, against their power. Another cell's reach this once in 10^5 tries.
 _LEAST_COHERENCE = 2.3
+_NEIGHBOURS_AGREE = 0.25  # correlation of reference carriers six apart; a wrong cell's is 0
+_SAME_CRYSTAL_HZ = 4.5e3  # between two cells' CFOs, as the search's grid gives them
+_MOST_PEAKS = 14  # that are followed up, which bounds the work on noise
 
 
 class _Peak(NamedTuple):
@@ -145,7 +148,7 @@ def _within_slot(channels: np.ndarray, cell: Cell) -> tuple[complex, float]:
 def _is_short_channel(rows: np.ndarray) -> bool:
     """Tell whether neighbouring reference carriers agree, as they do for paths near the primary signal's."""
     along = np.sum(rows[:, 1:] * rows[:, :-1].conj()) * np.exp(2j * np.pi * BACKOFF * 6 / lte.FFT_LEN)
-    return bool(along.real > 0.25 * np.sum(np.abs(rows) ** 2))
+    return bool(along.real > _NEIGHBOURS_AGREE * np.sum(np.abs(rows) ** 2))
 
 
 def _confirmed(stream: SampleBuffer, cell: Cell, secondary: tuple[complex, float], end: int) -> Cell | None:
@@ -187,13 +190,13 @@ def find_cells(stream: SampleBuffer, first: int, end: int, cfos: Span, sfos: Spa
     tries = 0
     for peak in _primary_peaks(stream.between(first, end), cfos, sfos):
         # The primary signal also matches some subcarriers off. All cells share the receiver's crystal.
-        if any(abs(peak.cfo - cell.cfo) > 4.5e3 for cell in list(cells.values())[:1]):
+        if any(abs(peak.cfo - cell.cfo) > _SAME_CRYSTAL_HZ for cell in list(cells.values())[:1]):
             continue
         for cell, total, strength in _secondary_matches(stream, peak._replace(place=first + peak.place), end):
             found = None if cell.number in cells else _confirmed(stream, cell, (total, strength), end)
             if found:
                 cells[found.number] = found
         tries += 1
-        if tries == 14:
+        if tries == _MOST_PEAKS:
             break
     return list(cells.values())

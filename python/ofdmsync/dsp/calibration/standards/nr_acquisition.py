@@ -11,20 +11,24 @@ from .nr_cell import BlockFollower, Cell
 from .nr_search import FFT_LEN, SYMBOL, Peak, primary_peaks, read_block, trial_frequencies
 
 _USUAL_PERIOD = 0.0212  # seconds, and a block more
+_LONGEST_SEARCH = nr.LONGEST_PERIOD + 0.002
 _GOOD_CFO, _USUAL_CFO, _WORST_CFO = 25e-6, 160e-6, 1.05e-3  # as shares of the frequency
 _FIRST_SEARCH = 0.11  # seconds, by which LTE and DAB have been tried
 _MOST_WORK, _QUICK_WORK = 4e7, 6e6  # samples times offsets in one search: 2 s, and 0.3 s
 _WIDE = 8e6  # S/s, which only radios with good crystals reach, and which hold many places to try
 _MOST_CELLS = 4
+_PASSBAND = 0.46  # of the sample rate, to either side
+_LEAST_CARRIERS = 40  # of the 127, below which cells cannot be told apart
 
 
 class NrAcquisition(Acquisition):
     """It first searches one usual period for a usual crystal, and after that the longest period, or any crystal."""
 
     share = 0.025
+    history = 5  # a second holds only six bursts of the longest period, and the first searches miss them
 
     def __init__(self, samp_rate: float, tuned: Tuned, is_alone: bool) -> None:
-        self._tuned, self.stretch = tuned, math.ceil(min((nr.LONGEST_PERIOD + 0.002) * samp_rate, 1 << 23))
+        self._tuned, self.stretch = tuned, math.ceil(min(_LONGEST_SEARCH * samp_rate, 1 << 23))
         super().__init__(samp_rate, samp_rate)
         self._due = round((_USUAL_PERIOD if is_alone else _FIRST_SEARCH) * samp_rate)
         self._basebands: dict[BlockFollower, Baseband] = {}
@@ -47,7 +51,7 @@ class NrAcquisition(Acquisition):
         """Return the seconds to search, each with the CFO to reach."""
         frequency, near = self._tuned
         usual = (frequency or 0.0) * _USUAL_CFO
-        trials = [(_USUAL_PERIOD, usual), (math.inf, usual), (_USUAL_PERIOD, (frequency or 0.0) * _WORST_CFO)]
+        trials = [(_USUAL_PERIOD, usual), (_LONGEST_SEARCH, usual), (_USUAL_PERIOD, (frequency or 0.0) * _WORST_CFO)]
         if self._samp_rate > _WIDE and frequency:
             trials = [(_USUAL_PERIOD, frequency * _GOOD_CFO), *trials[:2]]
         if near or final:
@@ -73,8 +77,12 @@ class NrAcquisition(Acquisition):
         first = max(radio.first, round((peak.time - 1 / spacing) * self._samp_rate))
         brief = Baseband(self._samp_rate, rate, guess, first)
         brief.append(radio.between(first, first + round(6 * self._samp_rate / spacing)))
-        seen = np.abs(peak.frequency + nr.CARRIERS * spacing) < 0.46 * self._samp_rate
-        block = read_block(brief.stream, round(peak.time * rate), peak.sector, 0.0, seen) if seen.sum() > 40 else None
+        seen = np.abs(peak.frequency + nr.CARRIERS * spacing) < _PASSBAND * self._samp_rate
+        block = (
+            read_block(brief.stream, round(peak.time * rate), peak.sector, 0.0, seen)
+            if seen.sum() > _LEAST_CARRIERS
+            else None
+        )
         cells = [each.station for each in self._basebands]
         if not block or len(cells) >= _MOST_CELLS or any(each.identity.number == block.cell for each in cells):
             return

@@ -24,6 +24,10 @@ _BLOCKS = 7  # that a search looks at: enough to confirm a clock
 _LEAST_STRENGTH = 25.0
 _LONGEST_PILOTS, _PILOT_DEVIATIONS = 32, 10.0  # symbols, and how far above white noise their repeat must stand
 _FIRST_SFO_ERROR = 200e-6  # of a follower, whose search knew the lag only to a fraction of a sample
+_WELL_ABOVE_NOISE = 0.65  # share that repeats: that at 3 dB
+_LEAST_SWING = 0.6  # of the power, over its mean; noise has 1, and FM 0
+_NEARLY_BEST = 0.7  # of the highest repeat; the pilots' period is the shortest that reaches it
+_WORTH_FOLLOWING = 2.6  # deviations of noise, for a repeat at a mode's lag
 
 
 def stretch_for(modes: Sequence[Mode], rate: float) -> int:
@@ -81,7 +85,7 @@ class PrefixFollower(Follower):
         """Return where, from `place`, the middle of the block's prefixes lies. Its gain is the share that repeats."""
         (early, late), origin = self._pairs(stream, place), place - round(place)
         match = self._coarse.match(self._harmonics(late * early.conj(), origin, self._coarse), self._symbol)
-        if not (self._is_timed and match.gain > 0.65):
+        if not (self._is_timed and match.gain > _WELL_ABOVE_NOISE):
             return match
         # Well above the noise, whether two samples are alike marks the edges far more sharply than their product.
         misfit = np.abs(late * np.complex64(np.exp(-1j * match.phase)) - early) ** 2
@@ -130,7 +134,7 @@ class PrefixFollower(Follower):
 def _is_noise_like(samples: np.ndarray) -> bool:
     """OFDM's power swings as noise's does. That of FM does not, and a steady tone on it would repeat at many lags."""
     powers = np.abs(np.nan_to_num(samples - samples.mean())) ** 2
-    return bool(powers.std() > 0.6 * powers.mean())
+    return bool(powers.std() > _LEAST_SWING * powers.mean())
 
 
 def _with_pilots(mode: Mode, repeats: np.ndarray, symbol: float, count: int) -> Mode:
@@ -139,7 +143,7 @@ def _with_pilots(mode: Mode, repeats: np.ndarray, symbol: float, count: int) -> 
         (2 * number * symbol, 2 + 2 * number * symbol * _FIRST_SFO_ERROR) for number in range(1, _LONGEST_PILOTS + 1)
     ]
     shares = np.array([repeats[round(at - by) : round(at + by) + 1].max() for at, by in reach if at < len(repeats) / 3])
-    is_clear = shares > max(_PILOT_DEVIATIONS / math.sqrt(count), 0.7 * shares.max(initial=0))
+    is_clear = shares > max(_PILOT_DEVIATIONS / math.sqrt(count), _NEARLY_BEST * shares.max(initial=0))
     return mode._replace(pilot_symbols=int(is_clear.argmax()) + 1) if is_clear.any() else mode
 
 
@@ -158,7 +162,10 @@ def find_prefix(baseband: Baseband, first: int, end: int, modes: Sequence[Mode])
         low = round(2 * lag * (1 - SEARCHED_SFO))
         near = repeats[low : round(2 * lag * (1 + SEARCHED_SFO)) + 1]
         tops = near * (near == scipy.ndimage.maximum_filter1d(near, 3))
-        for at in map(int, np.argsort(-tops)[: min(2, np.sum(tops > max(2.6 / np.sqrt(end - first), near.max() / 2)))]):
+        for at in map(
+            int,
+            np.argsort(-tops)[: min(2, np.sum(tops > max(_WORTH_FOLLOWING / np.sqrt(end - first), near.max() / 2)))],
+        ):
             heard = peak_lag(repeats, low + at)
             own = _with_pilots(mode, repeats, symbol, end - first) if mode.signal == "ofdm" else mode
             follower = PrefixFollower(own, baseband, heard, near.max(), first, symbols)
