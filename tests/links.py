@@ -117,9 +117,7 @@ def draw(family, seed):
 
 
 def score(family, seed):
-    """Return the SFO's error in its deviations, and that deviation over the true waveform's. NaN if it is not
-    learnt.
-    """
+    """Return the SFO's error in its deviations, and that deviation over the true waveform's; NaN if unlearnt."""
     link = draw(family, seed)
     try:
         result = ofdmsync.analyze(link.samples)

@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pmt
+from numpy.typing import ArrayLike
 
 from ..dsp import checks
 from ..dsp.channel.impairments import Channel, exponential_profile
@@ -43,9 +43,9 @@ class channel_impairments(ResamplingBlock):
         cfo: float = 0.0,
         sfo: float = 0.0,
         snr_db: float | None = None,
-        taps: Any = None,
+        taps: ArrayLike | None = None,
         fading: str = "none",
-        profile: Any = None,
+        profile: ArrayLike | None = None,
         signal_power: float = 1.0,
         seed: int = 0,
         snr_sweep: Sequence[float] = (),

@@ -11,13 +11,15 @@ import json
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from ..measure.text import FrameTable, Record, print_devices, print_readings
 from ..progress import reading_progress
 from . import options as shared
 
 if TYPE_CHECKING:
+    import numpy as np
+
     from ..dsp.receiver.frame_records import Frames
     from ..dsp.receiver.ledger import Ledger
     from ..dsp.receiver.settings import Settings
@@ -101,8 +103,8 @@ def run(options: argparse.Namespace) -> int:
         rate = f"\nIts sample rate is {settings.waveform_rate:.12g} S/s." if settings.waveform_rate else ""
         save_waveform(settings.waveform, options.save_waveform, describe(settings.waveform) + rate)
     table, plot = FrameTable(settings.track, bool(settings.waveform.framing.header_symbols)), Plot(settings)
-    takers: list[Callable[[Record], Any]] = [] if options.summary else [_print_json if options.json else table.add]
-    taps: list[Callable[[Any], Any]] = []
+    takers: list[Callable[[Record], object]] = [] if options.summary else [_print_json if options.json else table.add]
+    taps: list[Callable[[np.ndarray], object]] = []
     if options.plot:
         takers, taps = [*takers, plot.add], [plot.keep]
     if recording.once:

@@ -76,7 +76,7 @@ def main(arguments: Sequence[str]) -> int:
     return 1
 
 
-def _keep_interrupt(lost: Any) -> None:
+def _keep_interrupt(lost: "sys.UnraisableHookArgs") -> None:
     """Python drops what is raised in a finaliser or a callback from C, and Numba has many. Send such a signal again."""
     if lost.exc_type is KeyboardInterrupt:
         threading.Timer(0.05, os.kill, (os.getpid(), signal.SIGTERM)).start()

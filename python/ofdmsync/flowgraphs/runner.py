@@ -7,7 +7,6 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 from gnuradio import gr
 
@@ -47,7 +46,7 @@ class Flowgraph(gr.top_block):
     def close(self) -> None:
         """Release whatever could keep a block from stopping."""
 
-    def execute(self, tick: Callable[[], Any] = lambda: None) -> None:
+    def execute(self, tick: Callable[[], object] = lambda: None) -> None:
         """Run until the stream ends or `tick`, called many times a second, returns true.
 
         Raises a block's error, and KeyboardInterrupt on Ctrl-C or SIGTERM, after the blocks have stopped.

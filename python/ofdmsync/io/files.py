@@ -6,9 +6,12 @@ import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from .errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def check_target(path: Path, force: bool, inputs: Iterable[Path] = ()) -> None:
@@ -62,6 +65,6 @@ def check_image(path: Path, inputs: Iterable[Path] = ()) -> None:
     check_target(path, True, inputs)
 
 
-def save_figure(figure: Any, path: Path) -> None:
+def save_figure(figure: "Figure", path: Path) -> None:
     with replacing(path) as scratch:
         figure.savefig(scratch, format=path.suffix.lower().lstrip("."))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -19,8 +19,11 @@ from .planning import make_plan
 from .request import Request, Samples, Source
 from .text import with_verdicts
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
-def tapped(recording: Recording, taps: Iterable[Callable[[np.ndarray], Any]]) -> Recording:
+
+def tapped(recording: Recording, taps: Iterable[Callable[[np.ndarray], object]]) -> Recording:
     """Return the recording, with each piece also handed to `taps` as it is read."""
 
     def read() -> Iterator[np.ndarray]:
@@ -53,17 +56,15 @@ def final_readings(ledger: Ledger, is_corrected: bool = False) -> list[Record]:
 
 @dataclass
 class Analysis:
-    """`frames` has a dict a frame, and `readings` one a transmitter, most frames first. `notes` says what was
-    assumed.
-    """
+    """`frames` has a dict a frame, `readings` one a transmitter (the busiest first), and `notes` the assumptions."""
 
     frames: list[Record] = field(repr=False)
     readings: list[Record]
     waveform: Waveform
     notes: list[str]
-    _draw: Callable[[], Any] = field(repr=False)
+    _draw: Callable[[], "Figure | None"] = field(repr=False)
 
-    def plot(self) -> Any:
+    def plot(self) -> "Figure | None":
         """Return a matplotlib figure of the offsets over time, and of one frame's channel and constellation."""
         if not self.frames:
             raise ValueError("no frame was found, so there is nothing to plot")
@@ -72,7 +73,7 @@ class Analysis:
 
 def analyze(
     samples_or_path: Samples,
-    waveform: Any = None,
+    waveform: Waveform | str | None = None,
     samp_rate: float | None = None,
     *,
     center_freq: float | None = None,

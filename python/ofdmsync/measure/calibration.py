@@ -35,9 +35,7 @@ class Calibration(dict):
 
 
 class Target(NamedTuple):
-    """What to listen for, as the user gave it. `ppm` is a correction to apply first, so that what is left is
-    measured.
-    """
+    """What the user wants listened for. `ppm` is a correction to apply first, so that the rest is measured."""
 
     signal: str = "auto"
     durations: Sequence[float] | None = None
@@ -112,8 +110,7 @@ def calibrate_recording(
     tap: Callable[[np.ndarray], object] = len,
 ) -> tuple[Reading, Progress]:
     """Raise NothingHeard, with the likely cause, if there is none. `watch` makes what feeds the calibrator, and `tap`
-    gets
-    each piece.
+    gets each piece.
     """
     if not (rate := recording.samp_rate):
         raise InputError(f"{recording.name} does not say its sample rate: give --rate, and --freq too")

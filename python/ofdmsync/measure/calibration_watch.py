@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,6 +10,8 @@ from ..dsp.calibration.calibrator import LATELY, Calibrator
 from ..dsp.calibration.verdict import Reading
 from .text import uncertain
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 _MOST_POINTS = 4000
 _SILENT_SECONDS = 0.5
 
@@ -44,7 +46,7 @@ class Progress:
         if len(self._points) > _MOST_POINTS:
             self._points, self._stride = self._points[::2], 2 * self._stride
 
-    def plot(self, result: Reading) -> Any:
+    def plot(self, result: Reading) -> "Figure":
         """Return a matplotlib figure of the correction over time."""
         from matplotlib.figure import Figure
 

@@ -2,7 +2,7 @@
 
 from collections import deque
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from ..dsp.receiver.settings import Settings
 from ..dsp.sample_buffer import NO_SAMPLES
 from .text import uncertain
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 _MOST_FRAMES = 1000  # drawn; longer recordings are thinned evenly
 _MOST_POINTS = 10_000
 _KEPT_SAMPLES = 1 << 21  # around the first frame, for channel and constellation
@@ -64,7 +67,7 @@ class Plot:
         after = payloads.symbols[ends[at] - len(before) : ends[at]]
         return _Example(payloads.channels[at], before, after, payloads.outcomes["evm_db"][at])
 
-    def _draw_offsets(self, cfo_axes: Any, sfo_axes: Any) -> None:
+    def _draw_offsets(self, cfo_axes: "Axes", sfo_axes: "Axes") -> None:
         rate = self._settings.samp_rate
         for axes, key, scale, label in ((cfo_axes, "cfo", 1, "CFO (subcarriers)"), (sfo_axes, "sfo", 1e6, "SFO (ppm)")):
             for name, colour, source in ((key, "#E69F00", "preamble"), (f"tracked_{key}", "#0072B2", "tracked")):
@@ -79,7 +82,7 @@ class Plot:
             axes.legend(title="± one deviation", fontsize=8, title_fontsize=8)
             axes.grid(color="0.9")
 
-    def _draw_frame(self, channel_axes: Any, before_axes: Any, after_axes: Any) -> None:
+    def _draw_frame(self, channel_axes: "Axes", before_axes: "Axes", after_axes: "Axes") -> None:
         waveform = self._settings.waveform
         example = self._example()
         if example:
@@ -100,7 +103,7 @@ class Plot:
             axes.plot(points.real, points.imag, ".", markersize=2, color="#0072B2", rasterized=True)
             axes.set(xlabel="I", ylabel="Q", title=title, xlim=(-1.6, 1.6), ylim=(-1.6, 1.6), aspect="equal")
 
-    def draw(self, name: str, readings: list[Record]) -> Any:
+    def draw(self, name: str, readings: list[Record]) -> "Figure":
         from matplotlib.figure import Figure
 
         figure = Figure((12, 7.5), 110, layout="constrained")

@@ -1,8 +1,8 @@
 """Retune a radio as fast as it can follow, and sort its samples by the frequency that they were taken at.
 
 No radio says when a retune has taken effect. So the delay is measured once, by a pattern of gain steps that shows even
-in
-noise. After that each command is sent without waiting for the one before, and its samples are cut out that much later.
+in noise. After that each command is sent without waiting for the one before, and its samples are cut out that much
+later.
 """
 
 import math

@@ -3,7 +3,7 @@
 import math
 import os
 from dataclasses import dataclass
-from typing import Any, Union
+from typing import Union
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -50,7 +50,7 @@ class Source:
 
 @dataclass(frozen=True)
 class Request:
-    waveform: Any = None
+    waveform: Waveform | str | None = None
     payload_symbols: int | str | None = None
     modulation: str | None = None
     waveform_rate: float | None = None

@@ -1,6 +1,4 @@
-"""The one stage that finds out what samples hold. The commands use it to get onto a signal, and to explain a
-failure.
-"""
+"""The one stage that finds out what samples hold: the commands get onto a signal, or explain a failure, by it."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -59,9 +57,7 @@ class Signal(NamedTuple):
 
 
 def cleaned(samples: np.ndarray) -> tuple[np.ndarray, float]:
-    """Return the samples without DC and what is not finite, over a scale that suits single precision, and that
-    scale.
-    """
+    """Return the samples without DC and NaNs, scaled to suit single precision, and that scale."""
     x = np.where(np.isfinite(samples), samples, 0).astype(np.complex64, copy=False)
     scale = float(np.abs(x.view(np.float32)).max(initial=1e-30))
     x /= scale

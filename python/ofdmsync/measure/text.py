@@ -1,9 +1,9 @@
 """Estimates as text for people."""
 
 import math
-from typing import Any
 
-Record = dict[str, Any]
+from ..dsp.receiver.records import Record
+
 _CORRECTION_PPM = 0.3  # the deviation that is allowed for the receiver's own correction and tuning
 
 

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..io.files import replacing
@@ -30,7 +31,7 @@ def _curve(table: Table, name: str, column: int) -> np.ndarray:
     return np.array(sorted(rows)).reshape(-1, 4).T
 
 
-def _plot(axes: Any, table: Table, name: str, column: int, **style: Any) -> None:
+def _plot(axes: Axes, table: Table, name: str, column: int, **style: Any) -> None:
     x, mean, low, high = _curve(table, name, column)
     if len(x):
         style = {"linewidth": 1.0, "markersize": 4.5, "markerfacecolor": "none", **style}
@@ -39,7 +40,7 @@ def _plot(axes: Any, table: Table, name: str, column: int, **style: Any) -> None
             axes.fill_between(x, low, high, color=style["color"], alpha=0.2, linewidth=0)
 
 
-def _finish(axes: Any, xlabel: str, ylabel: str) -> None:
+def _finish(axes: Axes, xlabel: str, ylabel: str) -> None:
     axes.set(xlabel=xlabel, ylabel=ylabel)
     axes.grid(which="major", color="0.85", linewidth=0.5)
     axes.margins(x=0.02)

@@ -4,8 +4,8 @@ A SIGNAL is lte:MHZ:WIDTH, nr:MHZ:WIDTH, dab:MHZ:0 or hump:MHZ:WIDTH, in MHz. Th
 loops of 0.48 s, and the rest of their width is noise. One crystal, fast by PPM, drives tuner and clock.
 
 It sends buffers of 131,072 samples, and a command takes effect at the first of them that is STALE seconds later.
-Samples
-have 8 bits, a DC spike, a spur and a band that droops at its edges. Low gain buries the air in the converter's noise.
+Samples have 8 bits, a DC spike, a spur and a band that droops at its edges. Low gain buries the air in the converter's
+noise.
 It prints its port, and the seconds that it has sent whenever a client leaves.
 """
 

@@ -70,9 +70,7 @@ def _repeating(signs: np.ndarray) -> np.ndarray:
 
 
 def find_pilots(payloads: np.ndarray, noise: float) -> Pilots:
-    """Pilots are what every frame has in the same place. Their signs come from one symbol to the next, past any
-    drift.
-    """
+    """Pilots are what every frame has in one place. Their signs come from neighbouring symbols, past any drift."""
     counts = payloads.any(axis=2).sum(axis=0)
     first = int(len(counts) > 3)  # the first symbol may be a header
     rows = payloads[:, first : max(first + 1, min(12, np.count_nonzero(counts >= counts[0] / 2)))]

@@ -1,10 +1,10 @@
 """`estimate`: the offsets of a batch of preambles whose places are known."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.fft
+from numpy.typing import ArrayLike
 
 from .. import checks
 from ..choices import METHODS
@@ -103,7 +103,12 @@ def _differing_batch(rows: np.ndarray, max_cfo: float, tables: tuple, table: np.
 
 
 def estimate(
-    preambles: Any, waveform: Waveform | str, method: str = "kim", *, max_cfo: float = 4.0, taps: int | None = None
+    preambles: ArrayLike,
+    waveform: Waveform | str,
+    method: str = "kim",
+    *,
+    max_cfo: float = 4.0,
+    taps: int | None = None,
 ) -> Estimates:
     """Estimate ε and η from each row of `preambles`.
 

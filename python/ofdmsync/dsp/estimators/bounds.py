@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
+from numpy.typing import ArrayLike
 
 from .. import checks
 from ..channel.equation_1 import carrier_waves
@@ -23,7 +24,7 @@ class Bound(NamedTuple):
     sfo: Any
 
 
-def _checked(taps: Any, snr_db: float, cfo: float, sfo: float) -> tuple[np.ndarray, float]:
+def _checked(taps: ArrayLike, snr_db: float, cfo: float, sfo: float) -> tuple[np.ndarray, float]:
     """Return the taps as an array and the noise power."""
     checks.number("cfo", cfo)
     checks.number("sfo", sfo, -0.1, 0.1)
@@ -55,7 +56,7 @@ def _time_domain(
     return _invert(*(2 / noise * np.sum(taps @ (a @ b.conj().T) * taps.conj(), axis=-1).real for a, b in pairs))
 
 
-def crb_paper(waveform: Waveform | str, taps: Any, snr_db: float, *, cfo: float = 0.0, sfo: float = 0.0) -> Bound:
+def crb_paper(waveform: Waveform | str, taps: ArrayLike, snr_db: float, *, cfo: float = 0.0, sfo: float = 0.0) -> Bound:
     """The paper's bound, equations (19)-(23). It takes the channel as known, so no receiver reaches it."""
     waveform = as_waveform(waveform)
     window = waveform.guard_len + np.arange(waveform.fft_len)
@@ -64,7 +65,7 @@ def crb_paper(waveform: Waveform | str, taps: Any, snr_db: float, *, cfo: float 
 
 
 def crb_unknown_taps(
-    waveform: Waveform | str, taps: Any, snr_db: float, *, cfo: float = 0.0, sfo: float = 0.0
+    waveform: Waveform | str, taps: ArrayLike, snr_db: float, *, cfo: float = 0.0, sfo: float = 0.0
 ) -> Bound:
     """The bound for L unknown taps, over all samples but the first L − 1 of each prefix. `time-ml` meets it."""
     waveform = as_waveform(waveform)
@@ -74,7 +75,7 @@ def crb_unknown_taps(
 
 
 def crb_unknown_channel(
-    waveform: Waveform | str, taps: Any, snr_db: float, *, cfo: float = 0.0, sfo: float = 0.0
+    waveform: Waveform | str, taps: ArrayLike, snr_db: float, *, cfo: float = 0.0, sfo: float = 0.0
 ) -> Bound:
     """The bound when each carrier has an unknown gain, so that only the turn from R0 to R1 informs. `kim` meets it."""
     waveform = as_waveform(waveform)

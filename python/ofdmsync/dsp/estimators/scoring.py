@@ -3,9 +3,10 @@
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 
 @dataclass
@@ -16,7 +17,7 @@ class Score:
     missed: int = 0
     sums: np.ndarray = field(default_factory=lambda: np.zeros((2, 2)))
 
-    def add(self, squares: Any) -> None:
+    def add(self, squares: ArrayLike) -> None:
         """Take one pair, or a row a frame."""
         squares = np.reshape(squares, (-1, 2))
         self.count += len(squares)

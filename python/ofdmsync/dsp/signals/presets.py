@@ -1,6 +1,6 @@
 """The arguments of `Waveform` for each preset. Released presets never change."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ _QPSK64 = "0123111101023021200301022102022213303011213212100112"
 _QPSK64_SDR = "1033333320211332123333101013020013230133103110233110"
 
 
-def qpsk(quadrants: Any) -> np.ndarray:
+def qpsk(quadrants: Iterable[int | str]) -> np.ndarray:
     return np.array([1 + 1j, -1 + 1j, -1 - 1j, 1 - 1j])[np.asarray(list(quadrants)).astype(int)] / np.sqrt(2)
 
 

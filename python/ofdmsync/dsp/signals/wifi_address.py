@@ -1,8 +1,7 @@
 """Read the sender's address from an 802.11 payload, and nothing else: clauses 9.2, 17.3.5, 19.3.11 and 21.3.10.
 
 Only the frame's first bytes are decoded, so its checksum is out of reach. In its place the decoder keeps, as Yamamoto
-and
-Itoh do, the least margin by which its path has beaten another. The odds that the other was right are e^(−margin).
+and Itoh do, the least margin by which its path has beaten another. The odds that the other was right are e^(−margin).
 """
 
 from functools import lru_cache

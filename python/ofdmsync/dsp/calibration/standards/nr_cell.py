@@ -65,13 +65,14 @@ class Cell(Station):
             station.interrupt()
 
     def sfo(self, seconds: float) -> tuple[Estimate, bool, float]:
-        """Beams share the receiver's faults, such as a lost sample, so together they are no surer than the best."""
+        """Beams share the receiver's faults, such as a lost sample, so together they are no surer than one."""
         beams = [station.sfo(seconds) for station, _ in self._beams.values() if station.heard_at > self.heard_at - 1]
         if not (beams := [each for each in beams if math.isfinite(each[0].variance)]):
             return UNKNOWN, False, math.inf
         values, variances = np.array([each[0] for each in beams]).T
         found = Estimate(
-            float(np.average(values, weights=1 / variances)), variances.min() + scatter_of_mean(values, variances)
+            float(np.average(values, weights=1 / variances)),
+            float(np.median(variances)) + scatter_of_mean(values, variances),
         )
         return found, any(each[1] for each in beams), max(each[2] for each in beams)
 
@@ -99,11 +100,13 @@ class Cell(Station):
         sent = heard / (1 + sfo.value)
         points = nr.raster(sent - _RASTER_REACH, sent + _RASTER_REACH)
         points = points[np.argsort(np.abs(points - sent))][: 1 if math.isfinite(sfo.variance) else 3]
-        for point in points.tolist():
-            fine = self._by_phase(blocks, rough, point)
+        fines = [self._by_phase(blocks, rough, point) for point in points.tolist()]
+        for point, fine in zip(points.tolist(), fines):
             if abs(fine.value - rough.value) < _DISAGREES * math.sqrt(fine.variance + rough.variance):
                 return point, Estimate(heard + fine.value - rough.value - point, fine.variance)
-        return float(points[0]), Estimate(heard - points[0], rough.variance + (_REAL_SCATTER * self._spacing) ** 2)
+        # A spur pulls the prefix's phase, and a converter the sequences'. Either may be the wrong one.
+        doubt = (fines[0].value - rough.value) ** 2 + (_REAL_SCATTER * self._spacing) ** 2
+        return float(points[0]), Estimate(heard - points[0], rough.variance + doubt)
 
     def measure(self, seconds: float) -> Measurement:
         sfo, is_checked, span = self.sfo(seconds)
