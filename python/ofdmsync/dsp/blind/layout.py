@@ -15,6 +15,7 @@ _ABOVE_NOISE = 7.0  # times the noise in a mean training symbol, which chance pa
 _DEEPEST_FADE = 0.004  # of the usual carrier's power; below it lies what leaks into the empty ones
 _STEADY = 0.5  # share of a carrier's power that all frames have in common, for it to be a pilot
 _STOCK_MATCH = 0.8, 0.65  # of the two sync words with each other, and of neighbouring carriers' gains
+_LEAK = 0.04  # of a neighbour's power, which an echo at the prefix's edge can put into an empty bin
 _ONE_POLARITY = 0.9  # share of the pilots' sign changes that one sequence for all must explain
 _CONSTANT = 0.85  # share of a carrier's power that lies in its mean
 _NEAR_WHOLE = 0.3  # within which a pilot is taken for the whole number that people type
@@ -41,7 +42,8 @@ def used_bins(frames: Frames) -> np.ndarray:
     powers = np.fft.fftshift(np.abs(frames.training[1]) ** 2)
     usual = np.median(powers[powers >= powers.mean() / 2])
     is_used = powers > max(_ABOVE_NOISE * frames.noise / len(frames.payloads), _DEEPEST_FADE * usual)
-    # A weak bin with no used one near it is noise, or the leak of a strong one.
+    is_used &= powers > np.maximum(np.roll(powers, 1), np.roll(powers, -1)) * _LEAK
+    # A weak bin with no used one near it is noise.
     near = np.convolve(is_used, [1, 1, 0, 1, 1], "same")
     return np.flatnonzero(is_used & ((near > 0) | (powers > usual / 10))) - len(powers) // 2
 

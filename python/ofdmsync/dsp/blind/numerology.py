@@ -167,8 +167,8 @@ def _prove(x: np.ndarray, lag: float) -> _Proof | None:
     # Other lags show what chance gives. That is far more than noise for a signal that is narrow, or looped.
     others, places = [_Covariance(x, round(lag * each)) for each in _OTHER_LAGS], period * np.linspace(1, _PERIODS, 200)
     chance = max(np.sqrt(np.mean(each.contrast(places, width) ** 2)) for each in others)
-    # Where the samples themselves repeat with that period, as in a short training field, any lag has pulses.
-    is_any_lag = sum(float(each.contrast(period, width)) for each in others) > found[0] / 2
+    # Where the samples repeat with that period many times, as in a short training field, any lag has pulses.
+    is_any_lag = sum(float(each.contrast(2 * period, width)) for each in others) > found[1] / 2
     # A preamble that comes again gives pulses at the frame's period, and also at a lag of that whole period.
     # They are looked for two periods on, as one period on u shares a sample with itself.
     again = _Covariance(x, round(period))
