@@ -19,6 +19,8 @@ _LEAK = 0.04  # of a neighbour's power, which an echo at the prefix's edge can p
 _ONE_POLARITY = 0.9  # share of the pilots' sign changes that one sequence for all must explain
 _CONSTANT = 0.85  # share of a carrier's power that lies in its mean
 _NEAR_WHOLE = 0.3  # within which a pilot is taken for the whole number that people type
+_PILOT_SYMBOLS = 12  # in which pilots are looked for, before the phase has drifted
+_CONSTANT_SYMBOLS = 8  # in fewer, some data carriers are constant by chance
 
 
 class Pilots(NamedTuple):
@@ -71,19 +73,23 @@ def _repeating(signs: np.ndarray) -> np.ndarray:
     return signs
 
 
+def header_symbols(payloads: np.ndarray) -> int:
+    """Return how many symbols to pass over. The first may be a header, but very short frames cannot spare it."""
+    return int(payloads.shape[1] > 3)
+
+
 def find_pilots(payloads: np.ndarray, noise: float) -> Pilots:
     """Pilots are what every frame has in one place. Their signs come from neighbouring symbols, past any drift."""
     counts = payloads.any(axis=2).sum(axis=0)
-    first = int(len(counts) > 3)  # the first symbol may be a header
-    rows = payloads[:, first : max(first + 1, min(12, np.count_nonzero(counts >= counts[0] / 2)))]
+    first = header_symbols(payloads)
+    rows = payloads[:, first : max(first + 1, min(_PILOT_SYMBOLS, np.count_nonzero(counts >= counts[0] / 2)))]
     powers, frames = np.sum(np.abs(rows) ** 2, axis=(0, 1)), counts[first:][: rows.shape[1]]
     pairs = np.sum(np.abs(rows.sum(axis=0)) ** 2, axis=0) - powers
     signal = np.maximum(powers - noise * frames.sum(), powers / 3) * (frames @ (frames - 1)) / frames.sum()
     columns = np.flatnonzero(pairs > _STEADY * signal)
     if len(columns) > payloads.shape[2] / 2:  # the data repeat too, so only constant carriers can be told from them
-        columns = np.flatnonzero(np.abs(rows.sum(axis=(0, 1))) ** 2 > _CONSTANT * powers * frames.sum())[
-            : 99 * (rows.shape[1] > 7)
-        ]
+        is_constant = np.abs(rows.sum(axis=(0, 1))) ** 2 > _CONSTANT * powers * frames.sum()
+        columns = np.flatnonzero(is_constant & (rows.shape[1] >= _CONSTANT_SYMBOLS))
     own = payloads[..., columns]
     steps = np.sum(own[:, 1:] * own[:, :-1].conj(), axis=0).real
     together = np.where(steps.sum(axis=1, keepdims=True) < 0, -1.0, 1.0)
@@ -95,9 +101,7 @@ def find_pilots(payloads: np.ndarray, noise: float) -> Pilots:
 
 
 def stock_words(frames: Frames, shape: Shape, bins: np.ndarray) -> Stock | None:
-    """Return the carriers for which `ofdm_tx` would draw these sync words. A faded carrier may be missing from
-    `bins`.
-    """
+    """Return the carriers for which `ofdm_tx` would draw these sync words. A faded one may be missing from `bins`."""
     if frames.is_identical:
         return None
     (first, second), size, middle = frames.training, shape.fft_len, middle_of(bins)[0]

@@ -8,7 +8,7 @@ import numpy as np
 from ..channel.resampler import Resampler, Rotator
 from ..choices import UNKNOWN
 from ..estimators.known_symbols import template
-from ..signals.waveform import Waveform
+from ..signals.waveform import LEAST_CARRIERS, Waveform
 from . import equaliser, layout
 from .repetition import Frames, Shape, best_slope, find_frames
 
@@ -19,6 +19,10 @@ _SNAP = 0.035  # of their power: the error within which values are taken to lie 
 _EMPTY_CARRIER = 8  # times less power than in the second symbol, which has the same channel
 _EMPTY_HALF = 10  # times less power than the whole, on every other carrier
 _SAME_LEVEL = 0.03  # within which payload and training are taken to be equally strong
+_COMMON_SYMBOL = 0.4  # share of the frames that must be long enough to hold a symbol, for it to show a drift
+_DRIFT_LAG = 8  # symbols; at a longer lag the fourth powers could wrap
+# Phases, their shift in steps, and the share of _SNAP allowed: a finer grid fits anything better. 0 keeps the phase.
+_GRIDS = (2, 0, 1), (2, 0.5, 1), (4, 0, 1), (4, 0.5, 1), (8, 0, 1 / 8), (0, 0, 1)
 
 
 class Link(NamedTuple):
@@ -65,7 +69,7 @@ def _finer_drift(payloads: np.ndarray, noise: float) -> tuple[float, float]:
     """Return what drift is left, from the fourth powers of symbols that lie far apart."""
     rows = payloads[:, :_LEARNT_SYMBOLS]
     fourths = np.sum(rows**4 / (np.mean(np.abs(rows) ** 2, axis=(0, 1)) + noise) ** 1.5, axis=0, dtype=complex)
-    lag = min(8, int(np.count_nonzero(rows[:, :, 1:].any(axis=2).mean(axis=0) > 0.4)) // 2)
+    lag = min(_DRIFT_LAG, int(np.count_nonzero(rows[:, :, 1:].any(axis=2).mean(axis=0) > _COMMON_SYMBOL)) // 2)
     if lag < 2:
         return 0.0, 0.0
     delays, sums = best_slope(np.sum(fourths[lag:] * fourths[:-lag].conj(), axis=0), 0.5)
@@ -75,14 +79,11 @@ def _finer_drift(payloads: np.ndarray, noise: float) -> tuple[float, float]:
 def _snapped(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Return values on the simplest grid that they fit: 2, 4 or 8 phases, or else one magnitude, or as they are."""
     size = np.average(np.abs(values), weights=weights)
-    grids = (2, 0), (2, 0.5), (4, 0), (4, 0.5), (8, 0), (0, 0)
-    for count, shift in grids:
+    for count, shift, allowed in _GRIDS:
         angles = np.angle(values)
         if count:
             angles = (np.round(angles * count / (2 * np.pi) - shift) + shift) * 2 * np.pi / count
-        if np.average(np.abs(values / size - np.exp(1j * angles)) ** 2, weights=weights) < _SNAP / max(
-            1, count / 4
-        ) ** 2 / (1 + (count == 8)):
+        if np.average(np.abs(values / size - np.exp(1j * angles)) ** 2, weights=weights) < _SNAP * allowed:
             return size * np.exp(1j * angles)
     return values
 
@@ -92,7 +93,7 @@ def _own_waveform(frames: Frames, shape: Shape, bins: np.ndarray, centre: int) -
     carriers, payloads = bins - centre, frames.payloads[..., bins]
     pilots = layout.find_pilots(payloads, frames.noise)
     is_data = ~np.isin(np.arange(len(bins)), pilots.columns)
-    rows = payloads[:, int(payloads.shape[1] > 3) : _LEARNT_SYMBOLS].reshape(-1, len(bins))  # the first may be a header
+    rows = payloads[:, layout.header_symbols(payloads) : _LEARNT_SYMBOLS].reshape(-1, len(bins))
     found = equaliser.equalise(rows[rows.any(axis=1)][:, is_data].astype(complex), frames.noise)
     centred, spread = (
         np.exp(2j * np.pi * carriers * frames.delay / shape.fft_len),
@@ -148,7 +149,7 @@ def learn_link(samples: np.ndarray, shape: Shape, sfo: float = 0.0) -> Link | No
     for _ in range(5):
         steady = Rotator(-cfo / shape.fft_len).process(x)
         frames = find_frames(Resampler(1 / (1 + taken_sfo)).process(steady) if taken_sfo else steady, shape)
-        if not frames or len(bins := layout.used_bins(frames)) < 4:
+        if not frames or len(bins := layout.used_bins(frames)) < LEAST_CARRIERS:
             return None
         stock = layout.stock_words(frames, shape, bins)
         centre, is_symmetric = (stock.centre, True) if stock else layout.middle_of(bins)

@@ -14,6 +14,7 @@ _SIDE = 3  # bins compared on each side of an edge
 _LEAST_EDGE_DB = 2.0
 _SAME_CHANNEL_HZ = 300e3
 _AS_QUIET_DB = 0.7  # above the quietest hop
+_LEAST_QUIET = 3  # hops, for their median to be free of any one signal
 
 
 class Edge(NamedTuple):
@@ -90,5 +91,5 @@ def noise_shape(spectra: Sequence[np.ndarray]) -> np.ndarray:
     rows = np.array(spectra)
     means = rows.mean(axis=1)
     quiet = np.median(rows[means < means.min() + _AS_QUIET_DB], axis=0)
-    is_plain = np.sum(means < means.min() + _AS_QUIET_DB) >= 3 and np.ptp(quiet) < 2 * _LEAST_EDGE_DB
+    is_plain = np.sum(means < means.min() + _AS_QUIET_DB) >= _LEAST_QUIET and np.ptp(quiet) < 2 * _LEAST_EDGE_DB
     return quiet if is_plain else np.full(rows.shape[1], np.quantile(rows, 0.02))

@@ -10,7 +10,7 @@ import numpy as np
 from ..clock.arrivals import CONFIRMED, Arrivals
 from ..clock.motion import Motion
 from ..clock.timing_line import Line
-from ..clock.witnesses import UNKNOWN, Estimate, robust_mean, short_to_long
+from ..clock.witnesses import UNKNOWN, Estimate, checked_mean, short_to_long
 from ..sample_buffer import SampleBuffer
 from .baseband import Baseband
 from .ladder import Ladder
@@ -132,13 +132,7 @@ class Station:
         """Return the baseband's mean CFO over the last `span` samples."""
         rows = np.array(self._cfos).reshape(-1, 3)
         _, values, variances = rows[rows[:, 0] >= self.heard_at - span / self.rate].T
-        if not len(values):
-            return UNKNOWN
-        usual, stated = float(np.median(values)), float(np.median(variances)) / len(values)
-        if len(values) < 4:
-            return Estimate(usual, max(stated, float(values.var())))
-        shift, variance = robust_mean(values - usual, np.ones(len(values)))
-        return Estimate(usual + shift, max(variance, stated))
+        return checked_mean(values, variances) if len(values) else UNKNOWN
 
     def measure(self, seconds: float) -> Measurement:
         """Return the offsets as the radio has them, with the baseband's guess put back."""

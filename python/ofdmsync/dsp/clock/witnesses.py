@@ -10,6 +10,7 @@ from scipy.special import chdtri
 MAD_TO_DEVIATION = 1.483  # for Gaussian noise
 _WILD = 4.0  # robust deviations
 _PARTS = (4, 8)
+_LEAST_FOR_SCATTER = 4  # values, for their own scatter to give a finite variance
 _BY_CHANCE = 0.05  # how often noise alone may pass for a disagreement between parts
 _AGREES, _DENIES = 2.5, 4.0  # deviations between two lags: within the first they agree, beyond the second one is wrong
 
@@ -82,3 +83,12 @@ def short_to_long(estimates: Iterable[Estimate]) -> tuple[Estimate, bool]:
         else:
             best, is_agreed = Estimate(best.value, 2 * best.variance), False
     return best, is_agreed
+
+
+def checked_mean(values: np.ndarray, variances: np.ndarray) -> Estimate:
+    """Return the robust mean of like measurements, no surer than their stated variances or their scatter allow."""
+    usual, stated = float(np.median(values)), float(np.median(variances)) / len(values)
+    if len(values) < _LEAST_FOR_SCATTER:
+        return Estimate(usual, max(stated, float(values.var())))
+    shift, variance = robust_mean(values - usual, np.ones(len(values)))
+    return Estimate(usual + shift, max(variance, stated))

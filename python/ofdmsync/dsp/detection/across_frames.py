@@ -11,6 +11,7 @@ from ..kernels.vectors import energy_of, power, ramp
 from .verify import Measurement
 
 _SAME_CHANNEL = 0.8  # of the likeness that noise leaves two frames through one channel
+_LEAST_STEPS = 1.5  # more than one: the count fades, so two steps come to a little under 2
 
 
 class Sender(Struct):
@@ -85,7 +86,8 @@ def _add_phase_noise(frame: Measurement, senders: np.ndarray) -> None:
     sender.seen, sender.expected = kept * sender.seen + weight * step**2 / 2, kept * sender.expected + weight * expected
     sender.cfo, sender.variance, sender.start = frame.cfo, variance, frame.start
     # Three deviations of the ratio that noise alone gives. Few steps tell little, so the excess is then taken larger.
-    if sender.steps > 1.5 and sender.seen > sender.expected * (1 + 3 * np.sqrt(3 / sender.steps) + 2 / sender.steps):
+    steps = sender.steps
+    if steps > _LEAST_STEPS and sender.seen > sender.expected * (1 + 3 * np.sqrt(3 / steps) + 2 / steps):
         frame.cfo_std = np.sqrt(variance + (sender.seen - sender.expected) / sender.weight * (1 + 3 / sender.steps))
 
 

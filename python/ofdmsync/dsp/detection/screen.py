@@ -21,6 +21,7 @@ _OTHER_BLOCKS = 0.2  # a coefficient between a preamble's at 0 dB and a payload'
 _PAYLOAD_COEFFICIENT = 0.3  # the most that a payload's prefixes give
 _TONE_COEFFICIENT = 0.9  # which only a strong tone has at both lags
 _STEADY_SHARE = 0.5  # of the repetition at the preamble's lag; a preamble has none at the other
+_GLANCE = 16  # samples in which a strong tone shows itself, which saves time: it is a candidate at every hop
 
 
 class Screen(NamedTuple):
@@ -143,11 +144,9 @@ def repetition(x: np.ndarray, first: int, count: int, screen: Screen, tile: Tile
 def is_steady(x: np.ndarray, first: int, value: float, screen: Screen, work: np.ndarray) -> bool:
     """Tell whether the window repeats at another lag too, as a tone, settling DC and Wi-Fi's short symbols do."""
     count = screen.hop * screen.blocks
-    if (
-        value > _TONE_COEFFICIENT and count >= 16
-    ):  # a strong tone gets here at every hop, and shows itself in a few samples
-        _sums(x, first + (count - 16) // 2, 16, screen.other_lag, work)
-        if _coefficient(work, 16) > _TONE_COEFFICIENT:
+    if value > _TONE_COEFFICIENT and count >= _GLANCE:
+        _sums(x, first + (count - _GLANCE) // 2, _GLANCE, screen.other_lag, work)
+        if _coefficient(work, _GLANCE) > _TONE_COEFFICIENT:
             return True
     _sums(x, first, count, screen.other_lag, work)
     return _coefficient(work, count) > _STEADY_SHARE * value

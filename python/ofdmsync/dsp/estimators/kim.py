@@ -17,6 +17,7 @@ from ..kernels.vectors import angle_of, power, ramp
 from ..signals.waveform import Waveform
 
 _UNEVEN = 2.5  # times the variance that white noise gives; chance reaches it in a few of 1,000 fits
+_LAST_STEP = 1e-3  # of the longest; the sums' own Taylor series carries them over it, with an error below 1e-9
 
 
 class Fit(NamedTuple):
@@ -61,8 +62,7 @@ def climb(
         gradient, curvature = (s0.conjugate() * s1).imag, (s0.conjugate() * s2).real - power(s1)
         step = gradient / curvature if curvature > 0 else np.sign(gradient) * reach
         step = min(max(step, -reach), reach)
-        if not abs(step) > 1e-3 * longest:
-            # The sums' own Taylor series carries them over the last step, with an error below 1e-9.
+        if not abs(step) > _LAST_STEP * longest:
             step = step if curvature > 0 else 0.0
             return slope + step, s0 - 1j * step * s1 - step * step / 2 * s2, s1 - 1j * step * s2, s2
         t0, t1, t2 = _moments(z, carriers, slope + step, turn)

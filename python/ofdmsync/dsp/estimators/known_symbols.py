@@ -20,6 +20,7 @@ _SINGLE_CHANCE = 1e-6
 # With a dozen carriers or fewer those chances would ask for more than a clean frame gives at fractional timing.
 _JOINT_CAP = 0.75
 _SINGLE_CAP = 0.65
+_LEAST_PREFIX = 8  # samples, for frames to be found by the prefixes alone
 
 
 class Span(Struct):
@@ -95,8 +96,10 @@ def _repetition(waveform: Waveform) -> tuple[int, int, float]:
     parities = set(waveform.carriers[waveform.first_training != 0] % 2)
     if len(parities) == 1 and size % 2 == 0:
         return size // 2, size // 2, np.pi * parities.pop()
-    if waveform.cp_len < 8:
-        raise ValueError("first_training must use every other carrier, or cp_len be at least 8, for frames to be found")
+    if waveform.cp_len < _LEAST_PREFIX:
+        raise ValueError(
+            f"first_training must use every other carrier, or cp_len be at least {_LEAST_PREFIX}, to find frames"
+        )
     return size, 0, 0.0
 
 

@@ -19,6 +19,8 @@ _STEPS = 8
 _WEAK_DB = 5.0  # `kim` can fail outright up to about 2 dB, and reads a frame's SNR to about 1 dB
 _NOISE_DEVIATIONS = 3.5  # by which the rest may exceed kim's, before the taps are taken not to hold the channel
 _FURTHEST_FROM_KIM = 5  # in its deviations; further off is another minimum
+_NEGLIGIBLE_TAP, _NEGLIGIBLE_TERM = 1e-6, 1e-7  # shares of the largest: about what single-precision samples resolve
+_CONVERGED = 1e-5  # of the rest's energy, gained by a step of about a tenth of a deviation
 
 
 def default_span(waveform: Waveform) -> int:
@@ -51,14 +53,14 @@ class _Model:
         # Taps are nearly dependent when the band is not full, so work in an orthonormal basis of what they span.
         delays = unit_training(waveform)[:, None] * np.exp(-1j * np.outer(self.omega, first + np.arange(taps)))
         _, strengths, mix = scipy.linalg.svd(self.synthesise(delays.T, np.zeros(taps)).T, full_matrices=False)
-        rank = int(np.sum(strengths > 1e-6 * strengths[0]))
+        rank = int(np.sum(strengths > _NEGLIGIBLE_TAP * strengths[0]))
         self.basis = delays @ (mix[:rank].conj().T / strengths[:rank])
 
     def _orders(self, sfo: np.ndarray) -> range:
         """Return the terms of the Taylor series of e^(jωηt) that matter."""
         reach = np.abs(sfo).max() * np.abs(self.times).max() * np.abs(self.omega).max()
         order, term = 1, reach
-        while term > 1e-7:
+        while term > _NEGLIGIBLE_TERM:
             order += 1
             term *= reach / order
         return range(order)
@@ -132,8 +134,8 @@ def _refine(received: np.ndarray, model: _Model, start: np.ndarray, spurs: np.nd
         cfo_var = cover[:, 0, 0] - 2 * cfo * cover[:, 0, 1] + cfo**2 * cover[:, 1, 1]
         snr_db = 10 * np.log10(energy / len(ramp) / noise)
         table[active] = np.column_stack([cfo, sfo, np.sqrt(cfo_var), np.sqrt(cover[:, 1, 1]), snr_db])
-        # Each frame stops by itself, once its step is below a tenth of a deviation, so the batch makes no difference.
-        going = gained > 1e-5 * gram[:, 0, 0]
+        # Each frame stops by itself, so the batch makes no difference.
+        going = gained > _CONVERGED * gram[:, 0, 0]
         if not going.any():
             break
         state = active, received, tones, amplitudes, coordinates, turn, sfo

@@ -13,6 +13,9 @@ from ..kernels.vectors import angle_of, derotate, energy_of, fill, inner, phasor
 _TONE_CHANCE = 1e-4  # that noise is taken for a tone, which does no harm
 _ALREADY_EQUAL = 1e-4  # of the shared energy: windows that differ by less need no repair
 _STEP_LEAVES = 0.6  # the most of the windows' difference that a true gain step leaves
+_UNRELATED = 4  # times the shared energy: windows that differ by more are no pair
+_LARGEST_STEP = 20  # in amplitude, up or down; beyond it one side is a pause
+_STEP_OVER_RAMP = 0.7  # of what a steady ramp leaves; a step has one more parameter, so it must do clearly better
 _BURST_DEVIATIONS = 5.7  # by which two quarters of noise differ about once in 10^6 frames
 _LEAST_BURST = 0.15  # of a quarter's signal; ringing at a clean frame's edge has less
 
@@ -71,24 +74,19 @@ def level(a: np.ndarray, b: np.ndarray) -> bool:
     size, along = len(a), inner(a, b)
     in_a, in_b, shared = energy_of(a), energy_of(b), np.sqrt(power(along))
     before = in_a + in_b - 2 * shared
-    if not _ALREADY_EQUAL * shared < before < 4 * shared:
+    if not _ALREADY_EQUAL * shared < before < _UNRELATED * shared:
         return False
     least, place, early, late = 2 * (np.sqrt(in_a * in_b) - shared), 0, 1.0, np.sqrt(in_b / in_a)
     head_a = head_b = 0.0
-    needed = 0.7 * least
+    needed = _STEP_OVER_RAMP * least
     for n in range(size - 1):
         head_a, head_b = head_a + power(a[n]), head_b + power(b[n])
         rest = 2 * (np.sqrt(head_a * head_b) + np.sqrt((in_a - head_a) * (in_b - head_b)) - shared)
         if rest < min(least, needed):
-            least, place, early, late = (
-                rest,
-                n + 1,
-                np.sqrt(head_b / head_a),
-                np.sqrt((in_b - head_b) / (in_a - head_a)),
-            )
-    if not (
-        least < min(min(_STEP_LEAVES, 1 - 24 / size) * before, shared / 4) and 0.05 < early < 20 and 0.05 < late < 20
-    ):
+            least, place = rest, n + 1
+            early, late = np.sqrt(head_b / head_a), np.sqrt((in_b - head_b) / (in_a - head_a))
+    is_explained = least < min(min(_STEP_LEAVES, 1 - 24 / size) * before, shared / 4)
+    if not (is_explained and 1 / _LARGEST_STEP < early < _LARGEST_STEP and 1 / _LARGEST_STEP < late < _LARGEST_STEP):
         return False
     for n in range(size):
         if n < place:

@@ -9,12 +9,13 @@ from ..tracking.tracker import DEFAULT_FORGETTING
 
 MAX_DECIMATION = 200
 DEFAULT_MAX_CFO = 4.0
+_SAME_RATE = 1e-3  # a share by which a radio may round a standard's rate
 
 
 def usual_rate(waveform: Waveform, samp_rate: float) -> float:
     """Return the rate that a waveform most likely has in samples at `samp_rate`."""
     rates = waveform.framing.rates
-    near = [rate for rate in rates if abs(samp_rate / rate - 1) < 1e-3]
+    near = [rate for rate in rates if abs(samp_rate / rate - 1) < _SAME_RATE]
     return near[0] if near else min([samp_rate, *rates[:1]])
 
 

@@ -18,6 +18,7 @@ HALF_FRAME, LONGEST_PERIOD = 5e-3, 160e-3  # a burst comes after a whole number 
 TOLERANCE_PPM = 0.05  # a wide-area cell's
 CARRIERS = np.arange(-64, 63)  # of the two sequences, from the block's own frequency
 _UPPER = 3e9  # from which on the raster is another
+_LOW_BANDS, _N5 = 1.4e9, (869e6, 894e6)  # below the first, only the band n5 allows 30 kHz
 
 
 def raster(low: float, high: float) -> np.ndarray:
@@ -29,10 +30,10 @@ def raster(low: float, high: float) -> np.ndarray:
 
 
 def spacings_at(frequency: float | None) -> tuple[float, ...]:
-    """Return those that the bands there allow. Below 1.8 GHz only the band n5 has 30 kHz."""
+    """Return those that the bands there allow."""
     if frequency and frequency > _UPPER:
         return SPACINGS[1:]
-    return SPACINGS[:1] if frequency and frequency < 1.4e9 and not 869e6 < frequency < 894e6 else SPACINGS
+    return SPACINGS[:1] if frequency and frequency < _LOW_BANDS and not _N5[0] < frequency < _N5[1] else SPACINGS
 
 
 def primary(sector: int) -> np.ndarray:

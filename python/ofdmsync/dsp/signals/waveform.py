@@ -12,6 +12,7 @@ from . import gr_ofdm, presets, wifi
 from .standard import Outline, Standard, pilot_signs
 
 MAX_PAYLOAD_SYMBOLS = 100_000
+LEAST_CARRIERS = 4  # for a line through their phases, and a test of it
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,8 +56,8 @@ class Waveform:
     def __post_init__(self) -> None:
         size = checks.integer("fft_len", self.fft_len, 16, 8192)
         carriers, training = _sorted_pair("carriers", self.carriers, "training", self.training, size)
-        if len(carriers) < 4:
-            raise ValueError(f"carriers must list at least 4 subcarriers, not {len(carriers)}")
+        if len(carriers) < LEAST_CARRIERS:
+            raise ValueError(f"carriers must list at least {LEAST_CARRIERS} subcarriers, not {len(carriers)}")
         if self.training is None:
             # Raw PCG64 output is the one NumPy stream that is promised never to change.
             training = presets.qpsk(np.random.PCG64(0).random_raw(len(carriers)) % np.uint64(4))
@@ -92,8 +93,8 @@ class Waveform:
         if self.first_training is None:
             return None
         values = _sorted_pair("carriers", self.carriers, "first_training", self.first_training, size, zeros=True)[1]
-        if np.count_nonzero(values) < 4:
-            raise ValueError("first_training must use at least 4 of the carriers")
+        if np.count_nonzero(values) < LEAST_CARRIERS:
+            raise ValueError(f"first_training must use at least {LEAST_CARRIERS} of the carriers")
         if self.shared_prefix:
             raise ValueError("first_training needs a prefix for each symbol, so shared_prefix must be false")
         return values

@@ -25,6 +25,7 @@ _PREFIXES = 24  # of a frame that give its CFO
 _FRAMES_A_CHECK = 8  # after which the SFO is measured within a frame again
 _SENT = dab.phase_reference()
 _LEAST_REPEAT = 0.4  # share of a prefix's power that comes again: that at about -2 dB
+_LEAST_SYMBOLS = 8  # for their prefixes to stand out when they are folded
 
 
 class Sighting(NamedTuple):
@@ -88,7 +89,7 @@ def glimpse(baseband: Baseband, sfo: Estimate) -> Station | None:
     """Return an ensemble's SFO alone, from a stretch too short to hold a phase reference symbol."""
     stream = baseband.stream
     count = (stream.end - stream.first - dab.FFT_LEN) // dab.SYMBOL
-    if count < 8:
+    if count < _LEAST_SYMBOLS:
         return None
     x = np.nan_to_num(stream.samples - stream.samples.mean())
     folded = (x[dab.FFT_LEN :] * x[: -dab.FFT_LEN].conj())[: count * dab.SYMBOL].reshape(count, -1).mean(axis=0)

@@ -19,6 +19,8 @@ _WIDE = 8e6  # S/s, which only radios with good crystals reach, and which hold m
 _MOST_CELLS = 4
 _PASSBAND = 0.46  # of the sample rate, to either side
 _LEAST_CARRIERS = 40  # of the 127, below which cells cannot be told apart
+_TURNS = 0, 0, 1, 0, 2  # the trial that each failed search is followed by: mostly the first
+_PACED_TURNS = (0,) * 10 + _TURNS  # a live stream has less time for the dear ones
 
 
 class NrAcquisition(Acquisition):
@@ -56,7 +58,8 @@ class NrAcquisition(Acquisition):
             trials = [(_USUAL_PERIOD, frequency * _GOOD_CFO), *trials[:2]]
         if near or final:
             return trials[: 1 if near else 3]
-        return [trials[(0, 0, 1, 0, 2)[self._failures % 5] * (not self.is_paced or self._failures % 15 > 9)]]
+        turns = _PACED_TURNS if self.is_paced else _TURNS
+        return [trials[turns[self._failures % len(turns)]]]
 
     def _search_afresh(self, final: bool) -> None:
         radio, frequency = self._radio, self._tuned.frequency

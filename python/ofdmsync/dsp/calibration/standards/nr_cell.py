@@ -6,7 +6,7 @@ from collections import deque
 import numpy as np
 import scipy.signal
 
-from ...clock.witnesses import UNKNOWN, Estimate, robust_mean, scatter_of_mean
+from ...clock.witnesses import UNKNOWN, Estimate, checked_mean, scatter_of_mean
 from ...sample_buffer import SampleBuffer
 from ...signals import nr
 from ..baseband import Baseband
@@ -22,14 +22,6 @@ _MEMORY = 512  # blocks
 _REAL_SCATTER = 0.01  # subcarriers by which real cells' CFOs scatter in one block, beyond their noise
 _DISAGREES = 4.0  # deviations
 _RASTER_REACH = 1.5e6  # within which some point of the raster lies
-
-
-def _mean(values: np.ndarray, variances: np.ndarray) -> Estimate:
-    usual, stated = float(np.median(values)), float(np.median(variances)) / len(values)
-    if len(values) < 4:
-        return Estimate(usual, max(stated, float(values.var())))
-    shift, variance = robust_mean(values - usual, np.ones(len(values)))
-    return Estimate(usual + shift, max(variance, stated))
 
 
 class Cell(Station):
@@ -86,14 +78,14 @@ class Cell(Station):
         middle = np.angle(np.exp(2j * np.pi * turns).sum()) / (2 * np.pi)
         rest = middle + (turns - middle + 0.5) % 1 - 0.5
         variances = np.array([each.turn_var for each in blocks]) / (2 * np.pi * apart) ** 2
-        return _mean(rough.value + rest / apart, variances + (_REAL_SCATTER * self._spacing) ** 2)
+        return checked_mean(rough.value + rest / apart, variances + (_REAL_SCATTER * self._spacing) ** 2)
 
     def _carrier_and_cfo(self, sfo: Estimate, span: float) -> tuple[float | None, Estimate]:
         """Return the block's own frequency on the raster, and the CFO against it."""
         if not self._frequency:
             return None, UNKNOWN
         blocks = [each for each in self._blocks if each.place >= self._blocks[-1].place - span]
-        rough = _mean(
+        rough = checked_mean(
             *(np.array([(each.prefix_cfo, each.prefix_var) for each in blocks]) * [self._spacing, self._spacing**2]).T
         )
         heard = self._frequency + self._guess.with_cfo(rough.value)

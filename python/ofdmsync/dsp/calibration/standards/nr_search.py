@@ -18,6 +18,8 @@ _STEP = 0.6  # subcarriers between the CFOs that are tried, which loses 1.3 dB a
 _LEAST_PRIMARY = 19.0  # times the mean of noise's match; chance reaches it once in 2·10^8 tries
 _LEAST_SECONDARY = 17.0  # the same for one of 336 sequences
 _MOST_PEAKS = 24
+_HALF_WIDTH, _LEAST_WIDTH = 64.5, 70  # subcarriers: of the sequences, and of a band that holds over half of them
+_SAME_PEAK = 1.5  # subcarriers within which two matches are one block
 
 
 class Peak(NamedTuple):
@@ -57,7 +59,7 @@ def match_heights(matched: np.ndarray, samples: np.ndarray, size: int) -> np.nda
 def trial_frequencies(rate: float, spacing: float, frequency: float | None, reach: float) -> np.ndarray:
     """Return the offsets at which a block may be heard, with half of its sequences in the band or more."""
     half, step = max(rate / 2 - 60 * spacing, min(rate / 8, reach)), _STEP * spacing
-    if rate < 70 * spacing:
+    if rate < _LEAST_WIDTH * spacing:
         return np.zeros(0)
     offsets = step * np.arange(-(half // step), half // step + 1)
     points = nr.raster(frequency - half - reach, frequency + half + reach) - frequency if frequency else offsets
@@ -79,17 +81,24 @@ def primary_peaks(samples: np.ndarray, rate: float, spacing: float, offsets: np.
     for number, offset in enumerate(offsets):
         places = bins + round(offset * seconds)
         own = spectrum.take(places, mode="wrap") * (
-            (np.abs(places) < len(spectrum) / 2) & (np.abs(bins) < 64.5 * spacing * seconds)
+            (np.abs(places) < len(spectrum) / 2) & (np.abs(bins) < _HALF_WIDTH * spacing * seconds)
         )
         if not number or abs(offset - offsets[number - 1]) > spacing or number % 16 == 0:  # the level changes slowly
-            powers = 1 / match_heights(np.ones(size, np.float32), scipy.fft.ifft(own), len(times)) * FFT_LEN / 129
+            powers = (
+                1
+                / match_heights(np.ones(size, np.float32), scipy.fft.ifft(own), len(times))
+                * FFT_LEN
+                / (2 * _HALF_WIDTH)
+            )
         heights = np.abs(scipy.fft.ifft(own * filters, overwrite_x=True)) ** 2 / powers
         sector, at = divmod(int(heights.argmax()), size)
         if heights[sector, at] > _LEAST_PRIMARY:
             peaks.append(Peak(heights[sector, at], offset, at / size * seconds, sector))
     best: list[Peak] = []
     for peak in sorted(peaks, reverse=True):
-        if all(abs(peak.frequency - each.frequency) > 1.5 * spacing or peak.sector != each.sector for each in best):
+        if all(
+            abs(peak.frequency - each.frequency) > _SAME_PEAK * spacing or peak.sector != each.sector for each in best
+        ):
             best.append(peak)
     return best[:_MOST_PEAKS]
 

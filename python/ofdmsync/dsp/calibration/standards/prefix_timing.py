@@ -28,6 +28,7 @@ _WELL_ABOVE_NOISE = 0.65  # share that repeats: that at 3 dB
 _LEAST_SWING = 0.6  # of the power, over its mean; noise has 1, and FM 0
 _NEARLY_BEST = 0.7  # of the highest repeat; the pilots' period is the shortest that reaches it
 _WORTH_FOLLOWING = 2.6  # deviations of noise, for a repeat at a mode's lag
+_MOST_GAIN = 3  # times what the repeat at the mode's lag allows; more comes from lines in the spectrum
 
 
 def stretch_for(modes: Sequence[Mode], rate: float) -> int:
@@ -174,8 +175,7 @@ def find_prefix(baseband: Baseband, first: int, end: int, modes: Sequence[Mode])
             if not matches[0].strength > _LEAST_STRENGTH / 3:
                 continue
             matches += [follower.measure(stream, place) for place in places[1:]]
-            # What repeats only through the spectrum's lines is no prefix.
-            if np.median([each.gain for each in matches]) * mode.prefix * rate / symbol < 3 * near.max():
+            if np.median([each.gain for each in matches]) * mode.prefix * rate / symbol < _MOST_GAIN * near.max():
                 found.append((np.median([each.strength for each in matches]), follower))
     strength, best = max(found, key=lambda each: np.nan_to_num(each[0]), default=(0.0, None))
     return best if strength > _LEAST_STRENGTH else None
