@@ -1,5 +1,6 @@
 """Signals written out from their definitions, with none of the module's code."""
 
+import numba
 import numpy as np
 import scipy.signal
 
@@ -94,14 +95,23 @@ def shift(samples, cfo, fft_len=64):
 def sinc_resample(samples, sfo, half=64):
     """Return the samples at times n(1 + sfo), through a long Blackman-windowed sinc."""
     times = np.arange(int((len(samples) - 1) / (1 + sfo))) * (1 + sfo)
-    whole, padded, out = times.astype(int), np.pad(samples, half + 1), np.zeros(len(times), complex)
-    part = times - whole + 1e-12
-    sine, turn = np.sin(np.pi * part) / np.pi, np.exp(1j * np.pi * part / half)
-    for j in range(1 - half, half + 1):
-        cosine = (turn * np.exp(-1j * np.pi * j / half)).real  # of π·distance/half
-        out += padded[whole + (j + half + 1)] * (
-            (-1) ** j * sine / (part - j) * (0.34 + cosine * (0.5 + 0.16 * cosine))
-        )
+    return _sinc_at(np.pad(np.asarray(samples, complex), half + 1), times, np.arange(1 - half, half + 1))
+
+
+@numba.njit(fastmath=True, error_model="numpy")
+def _sinc_at(padded, times, offsets):
+    half, out = offsets[-1], np.zeros(len(times), np.complex128)
+    cosines, sines, signs = np.cos(np.pi * offsets / half), np.sin(np.pi * offsets / half), 1.0 - 2 * (offsets % 2)
+    places, weights = offsets * 1.0, np.zeros(len(offsets))
+    for n, time in enumerate(times):
+        part, near = time - int(time) + 1e-12, padded[int(time) + 2 :]
+        turn, total = np.exp(1j * np.pi * part / half), 0j
+        for j in range(len(offsets)):
+            cosine = turn.real * cosines[j] + turn.imag * sines[j]  # of π·distance/half
+            weights[j] = signs[j] / (part - places[j]) * (0.34 + cosine * (0.5 + 0.16 * cosine))
+        for j in range(len(offsets)):
+            total += complex(near[j].real * weights[j], near[j].imag * weights[j])
+        out[n] = total * np.sin(np.pi * part) / np.pi
     return out
 
 

@@ -211,7 +211,7 @@ def find_numerology(spectrum: np.ndarray, band: Band) -> Numerology | None:
     lags = {*_correlated_lags(correlation, len(x)), *_matching_lags(x)}
     proofs = list(filter(None, (_prove(x, lag) for lag in sorted(lags))))
     loop = _loop_length(whole) * used if proofs else 0.0
-    proofs = [each for each in proofs if loop > each.period * _SYMBOLS_A_LOOP[each.clarity < _PLAIN_DEVIATIONS]]
+    proofs = [each for each in proofs if loop > each.period * _SYMBOLS_A_LOOP[int(each.clarity < _PLAIN_DEVIATIONS)]]
     high = [each for each in proofs if each.height > _NEARLY_HIGHEST * min(1.0, max(proofs).height)]
     best = max(
         (each for each in high if each.period < _SAME_SYMBOL * high[0].period),
