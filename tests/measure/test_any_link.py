@@ -18,6 +18,22 @@ def test_random_links_are_learnt(family, seeds):
     assert errors.max() < 4 and ratios.max() < 1.5
 
 
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(326, id="sync words that partly match the preset's"),
+        pytest.param(311, id="sync words that match the preset's mirror image"),
+        pytest.param(335, id="a QPSK header longer than a symbol"),
+        pytest.param(262, id="an unscrambled header's peak"),
+        pytest.param(375, id="that peak's leak into empty carriers"),
+        pytest.param(248, id="a prefix that first reads as no whole number"),
+    ],
+)
+def test_awkward_stock_links_are_learnt(seed):
+    error, ratio = links.score("stock", seed)
+    assert error < 4 and ratio < 1.5
+
+
 def test_other_signals_give_no_numerology():
     for seed in range(20):
         samples, told = links.other_signal(seed)

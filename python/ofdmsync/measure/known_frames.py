@@ -22,6 +22,7 @@ _TRIED_SAMPLES = 1 << 16  # at the waveform's rate
 _PROOF_SYMBOLS = 2000
 _SURE_SNR_DB = 8.0  # at which one frame is proof
 _RASTER_REACH = 0.75  # subcarriers between a standard's channel and where a crystal can put it
+_READ_BY_CHANCE = 0.15  # share of the headers: a check of 8 bits, with its least sure bits tried both ways
 _NARROW = 1.2  # steps below which the converter's filter passes the whole recording anyway
 
 
@@ -84,7 +85,10 @@ def receive_stretch(samples: np.ndarray, settings: Settings) -> Ledger:
 
 def _is_borne_out(samples: np.ndarray, settings: Settings) -> bool:
     """An echo can make a training symbol look like its own mirror image. A header that can be read rules that out."""
-    return not settings.waveform.wifi_header or receive_stretch(samples, replace(settings, track=True)).tracked > 0
+    if not settings.waveform.framing.header_symbols:
+        return True
+    ledger = receive_stretch(samples, replace(settings, track=True))
+    return ledger.tracked > _READ_BY_CHANCE * ledger.frames
 
 
 def nominal_offset(position: float, settings: Settings) -> float:

@@ -20,6 +20,9 @@ from .request import Request
 
 _WHOLE_SHARE = 3e-4  # by which a crystal may make a length miss its whole number
 _LARGE_FFT = 512  # from which on the useful length itself tells the SFO
+_MORE_TRACKED, _SHARPER = 0.05, 0.8  # a share of the frames, and a ratio of deviations, that chance does not give
+_LEAST_TRACKED = 0.5  # share of the frames. A waveform with no payload counts as that
+_SAME_CFO = 0.25  # subcarriers between the receiver's CFO and the learnt one
 _WIDEST = 0.8  # of its rate, that a signal may fill once it is thinned
 
 
@@ -27,6 +30,12 @@ class Learnt(NamedTuple):
     find: FrameFind
     notes: list[str]
     tracked: float  # share of the frames
+    sfo_std: float
+
+    def beats(self, likelier: "Learnt") -> bool:
+        """A wrong constellation can be tracked too, but it passes for noise, and so loosens the SFO."""
+        gain = self.tracked - likelier.tracked
+        return gain > _MORE_TRACKED or gain > -_MORE_TRACKED and self.sfo_std < _SHARPER * likelier.sfo_std
 
 
 def _roughness(number: int) -> int:
@@ -39,16 +48,22 @@ def _roughness(number: int) -> int:
     return 11
 
 
-def whole_shape(numerology: Numerology, step: float) -> Shape | None:
-    """Return the lengths at one sample in `step`, if they are whole numbers."""
+def _nearest_shape(numerology: Numerology, step: float) -> Shape | None:
+    """Return the lengths at one sample in `step`, if the useful one is a whole number. Learning mends the prefix."""
     useful, symbol, blur = (each / step for each in numerology)
     slack = blur + _WHOLE_SHARE * useful
     sizes = range(max(16, math.ceil(useful - slack)), min(8192, math.floor(useful + slack)) + 1)
     size = min(sizes, key=lambda each: (_roughness(each), abs(each - useful)), default=0)
     if size and _roughness(size) > 7 and abs(size - useful) > slack - 0.75 * blur:  # so odd a length must fit well
         return None
-    is_whole = abs(symbol - round(symbol)) < slack / 2 + (symbol - useful) / 100
-    return Shape(size, round(symbol) - size) if size and is_whole and round(symbol) > size else None
+    return Shape(size, round(symbol) - size) if size and round(symbol) > size else None
+
+
+def whole_shape(numerology: Numerology, step: float) -> Shape | None:
+    """Return the lengths at one sample in `step`, if both are whole numbers."""
+    useful, symbol, blur = (each / step for each in numerology)
+    slack = (blur + _WHOLE_SHARE * useful) / 2 + (symbol - useful) / 100
+    return _nearest_shape(numerology, step) if abs(symbol - round(symbol)) < slack else None
 
 
 def _thinning(shape: Shape, band: Band) -> int:
@@ -96,7 +111,7 @@ def learn(
         given.samp_rate / request.waveform_rate if given.samp_rate and request.waveform_rate else 1.0,
         given.samp_rate,
     )
-    if not (shape := whole_shape(numerology, step)):
+    if not (shape := _nearest_shape(numerology, step)):
         return None
     if not (is_alone or request.waveform_rate) and rate:
         step = _thinning(shape, band)
@@ -113,14 +128,13 @@ def learn(
         settings, cfo = tuned_to(shift + link.cfo / step / shape.fft_len, base, False)
         ledger = receive_stretch(samples, settings)
         readings = ledger.readings.all()
-        if not (readings and readings[0]["frames"] >= LEAST_FRAMES and abs(readings[0]["cfo"] - cfo) < 0.25):
+        if not (readings and readings[0]["frames"] >= LEAST_FRAMES and abs(readings[0]["cfo"] - cfo) < _SAME_CFO):
             continue
         if abs(readings[0]["sfo"]) > MAX_SFO + 3 * readings[0]["sfo_std"]:  # no crystal, but another nominal rate
             continue
-        tracked = ledger.tracked / ledger.frames if waveform.has_payload else 0.5
-        if tracked >= 0.5 and (not best or tracked > best.tracked + 0.05):
-            find = FrameFind(replace(base, step=step if request.waveform_rate else 1.0), settings, cfo)
-            best = Learnt(find, _notes(settings, link.is_symmetric, request), tracked)
-        if tracked > 0.9:
-            break
+        tracked = ledger.tracked / ledger.frames if waveform.has_payload else _LEAST_TRACKED
+        find = FrameFind(replace(base, step=step if request.waveform_rate else 1.0), settings, cfo)
+        learnt = Learnt(find, _notes(settings, link.is_symmetric, request), tracked, readings[0]["sfo_std"])
+        if tracked >= _LEAST_TRACKED and (not best or learnt.beats(best)):
+            best = learnt
     return best

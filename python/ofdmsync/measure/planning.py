@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import preparation
-from ..dsp.blind.repetition import LEAST_FRAMES
 from ..dsp.choices import PRESETS
 from ..dsp.detection.synchroniser import Synchroniser
 from ..dsp.estimators.batch import check_options
@@ -25,6 +24,7 @@ from .learning import Learnt, learn
 from .request import Request, Source
 from .survey import STRETCH, Signal, Survey
 
+_WELL_TRACKED = 0.8  # share of its frames, for a learnt link to displace a preset
 _LONGEST_WAIT = 1 << 25  # samples of a pipe, which wait on disk meanwhile
 
 
@@ -109,14 +109,14 @@ class _Planner:
         return next(filter(None, learnt), None)
 
     def confirmed(self, samples: np.ndarray, settings: Settings) -> tuple[Settings, list[str]]:
-        """A link may share a preset's preamble and not its payload. Then learn it, if that tracks more."""
+        """A link may share much of a preset's preamble, and not its payload. Then learn it, if that tracks more."""
         causes.check_found(samples, self._recording)
-        if self.is_open and settings.waveform.has_payload:
+        if self.is_open and settings.waveform.has_payload and not settings.waveform.wifi_header:
             ledger = receive_stretch(samples[-STRETCH // 8 :], settings)
-            if 2 * ledger.tracked < ledger.frames >= LEAST_FRAMES and not self._request.modulation:
+            if 2 * ledger.tracked < ledger.frames and not self._request.modulation:
                 survey = Survey(samples, None)
                 learnt = self._learn(survey, survey.signals())
-                if learnt and learnt.tracked > 0.8 and not settings.waveform.wifi_header:
+                if learnt and learnt.tracked > _WELL_TRACKED:
                     return learnt.find.settings, learnt.notes + self._applied(learnt.find)
         return settings, [f"the frames are {settings.waveform.name}"] * self.is_open
 

@@ -104,6 +104,12 @@ def stock_words(frames: Frames, shape: Shape, bins: np.ndarray) -> Stock | None:
     """Return the carriers for which `ofdm_tx` would draw these sync words. A faded one may be missing from `bins`."""
     if frames.is_identical:
         return None
+    powers = np.abs(frames.training[1, bins]) ** 2
+    strong = bins[powers > _LEAK * np.median(powers)]  # the header's peak leaks into empty bins
+    return _stock_on(frames, shape, bins) or _stock_on(frames, shape, strong)
+
+
+def _stock_on(frames: Frames, shape: Shape, bins: np.ndarray) -> Stock | None:
     (first, second), size, middle = frames.training, shape.fft_len, middle_of(bins)[0]
     holes = np.setdiff1d(np.arange(bins[0], bins[-1]), bins).tolist()
     for centre in dict.fromkeys([middle, *sorted(holes, key=lambda each: abs(each - middle))[:4], 0]):

@@ -14,6 +14,8 @@ from .repetition import Frames, Shape, best_slope, find_frames
 
 NAME = "learnt"
 _LEAKING = 0.004  # subcarriers by which an SFO moves the outer carriers, from which on it is taken out first
+_LEAKING_CFO = 0.03  # subcarriers, which spill into their neighbours at -25 dB
+_MOST_PASSES = 7  # each of which mends one thing: the CFO's fraction, the prefix, the centre or the SFO
 _LEARNT_SYMBOLS = 24  # of each frame; later ones have drifted too far
 _SNAP = 0.035  # of their power: the error within which values are taken to lie on a simple grid
 _EMPTY_CARRIER = 8  # times less power than in the second symbol, which has the same channel
@@ -32,7 +34,8 @@ class Link(NamedTuple):
 
 
 def _fractional_cfo(x: np.ndarray, shape: Shape) -> float:
-    """Return it from the prefixes, which are told from pilots and tones by how well they repeat."""
+    """Return it from the prefixes, which are told from pilots and tones by how well they repeat. Peaks are cut."""
+    x = x / np.maximum(np.abs(x), np.quantile(np.abs(x), 0.99) + 1e-30)
     products, count = x[shape.fft_len :] * x[: -shape.fft_len].conj(), len(x) - shape.fft_len - shape.cp_len + 1
     sums = np.cumsum(np.r_[0, products], dtype=complex)
     sums = sums[shape.cp_len :] - sums[:count]
@@ -146,9 +149,12 @@ def learn_link(samples: np.ndarray, shape: Shape, sfo: float = 0.0) -> Link | No
     x, taken_sfo = np.ascontiguousarray(samples - samples.mean(), np.complex64), 0.0
     x /= x.std()
     cfo = _fractional_cfo(x, shape)
-    for _ in range(5):
+    for number in range(_MOST_PASSES):
         steady = Rotator(-cfo / shape.fft_len).process(x)
         frames = find_frames(Resampler(1 / (1 + taken_sfo)).process(steady) if taken_sfo else steady, shape)
+        if frames and not number and abs(frames.cfo) > _LEAKING_CFO:  # pilots and training have pulled the first guess
+            cfo += frames.cfo
+            continue
         if not frames or len(bins := layout.used_bins(frames)) < LEAST_CARRIERS:
             return None
         stock = layout.stock_words(frames, shape, bins)

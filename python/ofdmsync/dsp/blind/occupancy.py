@@ -18,6 +18,7 @@ _SKIRT_DB = 20.0  # below a band, from which on what lies beside it is its own l
 _NULL_WIDTH = 0.15  # the widest gap that an echo makes, as a share of both sides
 _NULL_DB = 14.0  # the most by which it makes them differ
 _MOST_BANDS = 16
+_IMPULSE_BLOCKS = 5  # an unscrambled header is one huge peak. It fills two at most, and must not set the level
 
 
 class Band(NamedTuple):
@@ -122,7 +123,8 @@ def in_use(samples: np.ndarray, block: int) -> np.ndarray:
     powers = np.mean(np.abs(rows) ** 2, axis=1)
     if not len(rows):
         return samples
-    usual = np.average(powers, weights=powers + 1e-30)
+    lasting = scipy.ndimage.median_filter(powers, _IMPULSE_BLOCKS)
+    usual = np.average(lasting, weights=lasting + 1e-30)
     quiet = np.quantile(powers, 0.05)
     return rows[powers > min(np.sqrt(usual * quiet) + usual / 30, usual / 3)].ravel()
 

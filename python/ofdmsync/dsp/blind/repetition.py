@@ -39,6 +39,7 @@ class Frames(NamedTuple):
     lengths: np.ndarray  # payload symbols of the frames that are whole
     noise: float  # on one bin of one frame
     delay: float  # of the paths' middle in the windows
+    cfo: float  # the fraction of a subcarrier that their prefixes still show
 
 
 def _running(values: np.ndarray, count: int) -> np.ndarray:
@@ -76,19 +77,23 @@ def _matches(x: np.ndarray, seed: int, length: int) -> np.ndarray:
     )[0]
 
 
-def _boundary(x: np.ndarray, starts: np.ndarray, shape: Shape) -> int:
-    """Return how far after `starts` the prefixes begin, for the paths' middle, from the symbols behind the preamble."""
+def _boundary(x: np.ndarray, starts: np.ndarray, shape: Shape) -> tuple[int, float]:
+    """Return how far after `starts` the prefixes begin, for the paths' middle, and the CFO that they show.
+
+    Both come from the symbols behind the preamble.
+    """
     places = starts[:, None] + np.arange(2 * shape.symbol, 8 * shape.symbol)
     places = places[:, places[0] < starts[0] + max(np.median(np.diff(starts)), 3 * shape.symbol)]
     early, late = x.take(places, mode="clip"), x.take(places + shape.fft_len, mode="clip")
     misfit = np.sum(np.abs(late - early) ** 2, axis=0) / (
         np.sum(np.abs(late) ** 2 + np.abs(early) ** 2, axis=0) + 1e-30
     )
-    folded = np.bincount(np.arange(len(misfit)) % shape.symbol, 1 - misfit) / np.bincount(
-        np.arange(len(misfit)) % shape.symbol
-    )
+    phases = np.arange(len(misfit)) % shape.symbol
+    folded = np.bincount(phases, 1 - misfit) / np.bincount(phases)
     best = int(_running(np.r_[folded, folded[: shape.cp_len - 1]], shape.cp_len).argmax())
-    return (best + shape.symbol // 2) % shape.symbol - shape.symbol // 2
+    in_prefix = (phases - best) % shape.symbol < shape.cp_len
+    cfo = float(np.angle(np.vdot(early[:, in_prefix], late[:, in_prefix]))) / (2 * np.pi)
+    return (best + shape.symbol // 2) % shape.symbol - shape.symbol // 2, cfo
 
 
 def _spectra(x: np.ndarray, places: np.ndarray, size: int) -> np.ndarray:
@@ -153,7 +158,8 @@ def _known_pair(spectra: np.ndarray, shape: Shape) -> tuple[int, bool, bool] | N
 
 def _frames_at(x: np.ndarray, starts: np.ndarray, seed: int, shape: Shape) -> Frames | None:
     lead = round(0.7 * shape.cp_len)  # echoes come late, so the windows do too
-    windows = starts + _boundary(x, starts, shape) + lead
+    boundary, cfo = _boundary(x, starts, shape)
+    windows = starts + boundary + lead
     around = _spectra(x, windows[:, None] + shape.symbol * _AROUND, shape.fft_len)
     turns, fits = _alignment(around[:, 2:4], around[np.abs(starts - seed).argmin(), 2:4])
     is_frame = fits >= _USUAL_FIT * np.median(fits)
@@ -175,11 +181,11 @@ def _frames_at(x: np.ndarray, starts: np.ndarray, seed: int, shape: Shape) -> Fr
     is_on = np.logical_and.accumulate(is_on & (np.arange(count) < room[:, None]), axis=1)
     lengths = is_on.sum(axis=1)
     payloads = (payloads * is_on[..., None])[:, : lengths.max()]
-    return Frames(training, *pair[1:], payloads, lengths[:-1], noise + 1e-30, shape.cp_len - lead)
+    return Frames(training, *pair[1:], payloads, lengths[:-1], noise + 1e-30, shape.cp_len - lead, cfo)
 
 
 def find_frames(x: np.ndarray, shape: Shape) -> Frames | None:
-    """`x` must have no DC, and a CFO of a whole number of subcarriers."""
+    """`x` must have no DC, and a CFO near a whole number of subcarriers."""
     for seed in _seeds(x, shape) if len(x) > 4 * LEAST_FRAMES * shape.symbol // 2 else ():
         starts = _matches(x, seed, shape.symbol)
         first = max(0, int(np.searchsorted(starts, seed)) + 1 - _MOST_FRAMES)
