@@ -34,6 +34,11 @@ def test_awkward_stock_links_are_learnt(seed):
     assert error < 4 and ratio < 1.5
 
 
+def test_an_empty_middle_carrier_is_not_taken_for_the_guard_band():
+    error, ratio = links.score("own", 436)
+    assert error < 4 and ratio < 1.5
+
+
 def test_other_signals_give_no_numerology():
     for seed in range(20):
         samples, told = links.other_signal(seed)

@@ -18,6 +18,7 @@ _SKIRT_DB = 20.0  # below a band, from which on what lies beside it is its own l
 _NULL_WIDTH = 0.15  # the widest gap that an echo makes, as a share of both sides
 _NULL_DB = 14.0  # the most by which it makes them differ
 _MOST_BANDS = 16
+_ALL_AROUND = 0.8  # a band so wide cannot lie a quarter of the rate off centre
 _IMPULSE_BLOCKS = 5  # an unscrambled header is one huge peak. It fills two at most, and must not set the level
 
 
@@ -77,12 +78,10 @@ def occupied_bands(powers: np.ndarray) -> list[Band]:
     floor, bands = np.quantile(levels, 0.03), []
 
     def band(low: int, high: int, is_line: bool = False) -> Band:
-        return Band(
-            float((origin + (low + high - 1) / 2) / count % 1 - 0.5),
-            float((high - low) / count),
-            float(np.median(raw[low:high])),
-            is_line,
-        )
+        centre, width = float((origin + (low + high - 1) / 2) / count % 1 - 0.5), float((high - low) / count)
+        if width > _ALL_AROUND:  # its empty middle carrier may be the deeper gap, so take the likelier of two middles
+            centre = (centre + 0.25) % 0.5 - 0.25
+        return Band(centre, width, float(np.median(raw[low:high])), is_line)
 
     rise = _LEAST_RISE_DB * (1 + 2 / len(powers))  # few columns leave a rough spectrum
     peaks = scipy.signal.find_peaks(
