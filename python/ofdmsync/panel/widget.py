@@ -64,7 +64,7 @@ class _Trace:
 
     def __init__(self, name: str) -> None:
         self.plot, self._name = _plot("Time since the start (s)"), name
-        self.plot.getAxis("left").setWidth(72)
+        self.plot.getAxis("left").setWidth(92)  # room for the title beside a label such as -42124.75
         self._band = QtWidgets.QGraphicsPathItem()
         self._band.setBrush(pyqtgraph.mkBrush(_TRACE + "50"))
         self._band.setPen(pyqtgraph.mkPen(None))
