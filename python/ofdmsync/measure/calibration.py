@@ -50,7 +50,7 @@ class Target(NamedTuple):
         return Calibrator(rate * (1 + fast), channel, self.signal, self.durations, offset=shift)
 
 
-def _mistake(station: StationFind, target: Target, rate: float) -> str | None:
+def _mistake(station: StationFind, target: Target, rate: float, frequency: float | None) -> str | None:
     """Return what the user has said that keeps this station from being found. The station was sought after any swap."""
     name = station.mode.signal
     if station.samp_rate != rate:
@@ -62,7 +62,7 @@ def _mistake(station: StationFind, target: Target, rate: float) -> str | None:
     if target.offset is not None and abs(station.offset - target.offset) > rate / 10:
         return (
             f"the station lies {station.offset / 1e3:+.0f} kHz from the centre: give --offset "
-            f"{hertz_option(station.channel)}"
+            f"{hertz_option(station.channel(frequency))}"
         )
     return None
 
@@ -75,15 +75,16 @@ def look(head: np.ndarray, recording: Recording, target: Target) -> tuple[Target
     signals = Survey(
         head, rate, [Request().settings(Waveform.preset(name), rate, None) for name in PRESETS], recording.center_freq
     ).signals()
-    mistakes = [(_mistake(each.station, target, rate), each.station) for each in signals if each.station]
+    stations = [each.station for each in signals if each.station]
+    mistakes = [(_mistake(each, target, rate, recording.center_freq), each) for each in stations]
     for station in (station for mistake, station in mistakes if not mistake):
-        if station.channel and target.offset is None:
+        if (channel := station.channel(recording.center_freq)) and target.offset is None:
             log.warning(
                 "the station lies %+.0f kHz from the centre: using --offset %s",
                 station.offset / 1e3,
-                hertz_option(station.channel),
+                hertz_option(channel),
             )
-            target = target._replace(offset=station.channel)
+            target = target._replace(offset=channel)
         return target, f"{absence}: its {station.mode.signal.upper()} is too weak or too short to measure"
     ofdm = next((each for each in signals if each.numerology or each.frames), None)
     if mistakes:

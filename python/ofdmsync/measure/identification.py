@@ -107,14 +107,10 @@ class Identification:
             options = [typed.split(" (")[0] for _, typed in signal.frames.changes().values()]
             command, options = "analyze", [f"--waveform {signal.kind}"] * (len(self._asked) > 1) + options
         elif signal.station:
-            station = signal.station
-            options = [f"--rate {hertz_option(station.samp_rate)}"] * (station.samp_rate != rate) + [
-                "--swap-iq"
-            ] * station.is_swapped
-            command, options = (
-                "calibrate",
-                options + [f"--offset {hertz_option(station.channel)}"] * bool(station.channel),
-            )
+            command, station = "calibrate", signal.station
+            channel = station.channel(self._recording.center_freq)
+            options = [f"--rate {hertz_option(station.samp_rate)}"] * (station.samp_rate != rate)
+            options += ["--swap-iq"] * station.is_swapped + [f"--offset {hertz_option(channel)}"] * bool(channel)
         elif not signal.numerology:
             return None
         elif is_link or not rate:

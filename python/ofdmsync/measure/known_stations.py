@@ -24,25 +24,22 @@ class StationFind(NamedTuple):
     offset: float = 0.0  # Hz from the centre to its carrier, where that is known
     is_swapped: bool = False  # I and Q
     station: int | None = None
+    sfo: float = 0.0
 
     def has(self, numerology: Numerology | None) -> bool:
         return bool(numerology and _rate_of(numerology, self.mode, self.samp_rate) == self.samp_rate)
 
-    @property
-    def channel(self) -> float:
-        """The offset to tune to: the roundest that leaves a CFO which any search covers, or 0 if that does."""
+    def channel(self, frequency: float | None) -> float:
+        """Return the offset to tune to: the roundest that leaves a CFO which any search covers, or 0 if that does.
+
+        What the crystal moves a carrier by at the radio's `frequency` is CFO, and no offset.
+        """
         if self.mode.signal == "nr":  # which is found anywhere
             return 0.0
-        reach = min(_NEAR_HZ, self.samp_rate / 20)
+        reach, sent = min(_NEAR_HZ, self.samp_rate / 20), self.offset - self.sfo * (frequency or 0.0)
         steps = (each * 10.0**power for power in range(9, -1, -1) for each in (5, 1))
-        return (
-            next(
-                near
-                for step in steps
-                if abs((near := round(self.offset / step) * step) - self.offset) < reach / (1 + 3 * bool(near))
-            )
-            + 0.0
-        )
+        rounded = (round(sent / step) * step for step in steps)
+        return next(near for near in rounded if abs(near - sent) < (reach / 4 if near else reach)) + 0.0
 
 
 def _has_ratio(numerology: Numerology, mode: Mode) -> bool:
@@ -66,7 +63,8 @@ def _searched(samples: np.ndarray, band: Band, mode: Mode, rate: float, is_swapp
     if not (reading := calibrator.reading()):
         return None
     first = reading["stations"][0]
-    return StationFind(mode, rate, offset + (first["cfo_hz"] or 0.0), is_swapped, first["station"])
+    heard, sfo = offset + (first["cfo_hz"] or 0.0), (first["sfo_ppm"] or 0.0) * 1e-6
+    return StationFind(mode, rate, heard, is_swapped, first["station"], sfo)
 
 
 def find_blocks(samples: np.ndarray, rate: float | None, frequency: float | None) -> list[StationFind]:

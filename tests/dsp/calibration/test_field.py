@@ -88,6 +88,12 @@ def test_bad_crystals(stations, rng, family, ppm):
     assert result.basis == "cfo and sfo"
 
 
+def test_a_bad_crystal_is_not_taken_for_a_station_off_centre(stations, rng, tmp_path):
+    hear(rng, "lte", ppm=-280).astype("c8").tofile(tmp_path / "air.cf32")
+    result = calibrate("lte", tmp_path / "air.cf32")
+    assert result.frequency == 806e6 and result.stations[0]["cfo_hz"] == pytest.approx(806e6 * 280.078e-6, abs=10)
+
+
 @pytest.mark.parametrize(("family", "sender", "ppm"), [("dab", "dab", -1300), ("tv", "dvb-t 8K", 1500)])
 def test_a_crystal_beyond_the_limit_is_refused(stations, rng, family, sender, ppm):
     with pytest.raises(ValueError, match="limit of ±1000 ppm"):

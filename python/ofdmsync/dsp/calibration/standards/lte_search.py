@@ -25,6 +25,8 @@ _LEAST_SECONDARY = 10.0  # times the mean of a wrong sequence's match
 _LEAST_COHERENCE = 2.3
 _NEIGHBOURS_AGREE = 0.25  # correlation of reference carriers six apart; a wrong cell's is 0
 _SAME_CRYSTAL_HZ = 4.5e3  # between two cells' CFOs, as the search's grid gives them
+_LOOPED = 0.5  # share of the power that comes again after a half-frame; an idle cell's primary signal gives 0.2
+_ODD_LAG = 10_007  # at which nothing of a cell repeats
 _MOST_PEAKS = 14  # that are followed up, which bounds the work on noise
 
 
@@ -184,6 +186,13 @@ def _confirmed(stream: SampleBuffer, cell: Cell, secondary: tuple[complex, float
     return cell._replace(cfo=cell.cfo + branches[best], ports=tuple(ports), coherence=float(coherence[line].max()))
 
 
+def _is_looped(samples: np.ndarray) -> bool:
+    """A loop that fits into a half-frame adds up as a cell's signals do. A tone repeats too, but at any lag."""
+    x = np.nan_to_num(samples)
+    again, elsewhere = (abs(np.vdot(x[:-lag], x[lag:])) for lag in (lte.HALF_FRAME, _ODD_LAG))
+    return bool(again - elsewhere > _LOOPED * np.vdot(x, x).real)
+
+
 def find_cells(stream: SampleBuffer, first: int, end: int, cfos: Span, sfos: Span) -> list[Cell]:
     """Return the cells between two samples, with CFOs in Hz and SFOs within these spans, the strongest first."""
     cells: dict[int, Cell] = {}
@@ -199,4 +208,4 @@ def find_cells(stream: SampleBuffer, first: int, end: int, cfos: Span, sfos: Spa
         tries += 1
         if tries == _MOST_PEAKS:
             break
-    return list(cells.values())
+    return [] if cells and _is_looped(stream.between(first, end)) else list(cells.values())
