@@ -205,5 +205,8 @@ def test_a_damaged_file_is_refused_and_stays(cli, saved, old, new, word):
 
 
 def test_a_file_from_a_windows_editor(saved):
-    saved.write_text("version: 1\r\nradios:\r\n  old:\r\n    ppm: -3\r\n    date: 2020-01-05\r\n", "utf-16")
+    saved.write_text(
+        "version: 1\r\nradios:\r\n  old:\r\n    ppm: -3\r\n    date: 2020-01-05\r\n    signal: LTE\r\n", "utf-16"
+    )
     assert ofdmsync.saved_correction("old").ppm == -3 and "days old" in ofdmsync.saved_correction().age()
+    assert ofdmsync.saved_correction().signal == "lte"

@@ -63,6 +63,7 @@ def _entry(name: str, values: object) -> Correction:
         except ValueError:
             raise ValueError(f"{name} has {str(text)[:40]!r} as its {key}") from None
     entry = Correction(**read)  # type: ignore[arg-type]
+    entry = entry._replace(signal=entry.signal and entry.signal.lower())
     if not (abs(entry.ppm) <= 1000 and math.isfinite((entry.ppm_std or 0) + (entry.frequency or 0))):
         raise ValueError(f"{name} needs finite numbers, and a ppm within ±1000")
     return entry

@@ -41,8 +41,8 @@ _LEAST_RISE = 0.75  # of the pulses' share of the mean, that pilots may cancel
 _LOOPED, _LOOP_SAMPLES = 0.5, 1 << 18  # the correlation: DRM's longest prefix gives 0.44
 _SYMBOLS_A_LOOP = 4, 16  # below the first, a loop's repeats cannot be told from a prefix's; below the second, hardly
 _PLAIN_DEVIATIONS = 9.0  # that are then needed
-_FAINT_DEVIATIONS = 6.0  # below which only a usual prefix counts, and only over many symbols
-_USUAL_DUTY, _MANY_SYMBOLS = 0.26, 16
+_FAINT_DEVIATIONS = 6.0  # below which only a usual prefix counts
+_USUAL_DUTY = 0.26  # of a symbol, at most
 _MARGIN = 8  # samples
 _PERIODS = 8  # over which the period is read
 _SAME_SYMBOL = 1.1  # times the shortest period, within which lags are rivals for one symbol
@@ -175,7 +175,7 @@ def _prove(x: np.ndarray, lag: float) -> _Proof | None:
     # They are looked for two periods on, as one period on u shares a sample with itself.
     again = _Covariance(x, round(period))
     is_frame = again.contrast(2 * period, 2 * width) > found[0] / 2 or again.mean > _BETWEEN_PULSES
-    is_clear = found[0] > _FAINT_DEVIATIONS * chance or duty < _USUAL_DUTY and len(x) > _MANY_SYMBOLS * period
+    is_clear = found[0] > _FAINT_DEVIATIONS * chance or duty < _USUAL_DUTY
     is_proven = is_clear and _stand_out(found, chance) and not (is_any_lag or is_frame)
     return _Proof(height, lag, period, found[0] / chance) if is_proven else None
 
@@ -210,7 +210,7 @@ def find_numerology(spectrum: np.ndarray, band: Band) -> Numerology | None:
     x, correlation = _without_lines(x)
     lags = {*_correlated_lags(correlation, len(x)), *_matching_lags(x)}
     proofs = list(filter(None, (_prove(x, lag) for lag in sorted(lags))))
-    loop = _loop_length(whole) * used if proofs else 0.0
+    loop = min(_loop_length(whole) * used, len(x)) if proofs else 0.0  # what comes once holds no more symbols either
     proofs = [each for each in proofs if loop > each.period * _SYMBOLS_A_LOOP[int(each.clarity < _PLAIN_DEVIATIONS)]]
     high = [each for each in proofs if each.height > _NEARLY_HIGHEST * min(1.0, max(proofs).height)]
     best = max(
