@@ -45,15 +45,11 @@ class Signal(NamedTuple):
     def kind(self) -> str:
         if self.frames:
             return self.frames.settings.waveform.name
-        return (
-            self.station.mode.signal
-            if self.station
-            else "ofdm"
-            if self.numerology
-            else "tone"
-            if self.band.is_line
-            else "other"
-        )
+        if self.station:
+            return self.station.mode.signal
+        if self.numerology:
+            return "ofdm"
+        return "tone" if self.band.is_line else "other"
 
 
 def cleaned(samples: np.ndarray) -> tuple[np.ndarray, float]:
@@ -80,10 +76,10 @@ class Survey:
         self.groups = occupancy.neighbours(occupancy.occupied_bands(self.powers))
         self._spectrum: np.ndarray | None = None
 
-    def numerology(self, band: Band) -> Numerology | None:
+    def numerology(self, band: Band, is_retry: bool = False) -> Numerology | None:
         if self._spectrum is None:
             self._spectrum = scipy.fft.fft(self.samples, scipy.fft.next_fast_len(len(self.samples)))
-        return find_numerology(self._spectrum, band)
+        return find_numerology(self._spectrum, band, is_retry)
 
     def _named(self, band: Band, numerology: Numerology | None) -> Signal:
         frames = find_known_frames(self.samples, band, numerology, self._candidates)
@@ -124,5 +120,6 @@ class Survey:
             found = self._with_5g(found)
         if known or any(each.numerology or each.is_known or each.band.width > 0.5 for each in found):
             return found
-        whole = self._named(WHOLE, self.numerology(WHOLE))  # a signal that fills the band, or is weak, shows no edges
+        # A signal that fills the band, or is weak, shows no edges.
+        whole = self._named(WHOLE, self.numerology(WHOLE, any(not each.band.is_line for each in found)))
         return [whole, *(each for each in found if each.band.is_line)] if whole.numerology or whole.is_known else found

@@ -198,8 +198,11 @@ def _sharpened(x: np.ndarray, proof: _Proof) -> float:
     return float(fine[scipy.interpolate.CubicSpline(lags, matches)(fine).argmax()])
 
 
-def find_numerology(spectrum: np.ndarray, band: Band) -> Numerology | None:
-    """Return the numerology of one band of a transformed stretch, if it is OFDM."""
+def find_numerology(spectrum: np.ndarray, band: Band, is_retry: bool = False) -> Numerology | None:
+    """Return the numerology of one band of a transformed stretch, if it is OFDM.
+
+    A signal that has failed once is given a second chance to pass by luck, so a retry needs a plain proof.
+    """
     whole, step = cut_out(spectrum, band, _OVERSAMPLING)
     whole /= np.abs(whole).max() + np.float32(1e-30)
     x = in_use(whole, 64)
@@ -210,6 +213,7 @@ def find_numerology(spectrum: np.ndarray, band: Band) -> Numerology | None:
     x, correlation = _without_lines(x)
     lags = {*_correlated_lags(correlation, len(x)), *_matching_lags(x)}
     proofs = list(filter(None, (_prove(x, lag) for lag in sorted(lags))))
+    proofs = [each for each in proofs if each.clarity > _PLAIN_DEVIATIONS or not is_retry]
     loop = min(_loop_length(whole) * used, len(x)) if proofs else 0.0  # what comes once holds no more symbols either
     proofs = [each for each in proofs if loop > each.period * _SYMBOLS_A_LOOP[int(each.clarity < _PLAIN_DEVIATIONS)]]
     high = [each for each in proofs if each.height > _NEARLY_HIGHEST * min(1.0, max(proofs).height)]
