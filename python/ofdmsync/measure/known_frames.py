@@ -60,7 +60,7 @@ def loudest(samples: np.ndarray, count: int) -> np.ndarray:
     if len(samples) <= count:
         return samples
     hop = count // 4
-    powers = np.nan_to_num(np.abs(samples[: len(samples) // hop * hop]) ** 2).reshape(-1, hop).sum(axis=1)
+    powers = np.nan_to_num([np.vdot(row, row).real for row in samples[: len(samples) // hop * hop].reshape(-1, hop)])
     return samples[hop * int(np.convolve(powers, np.ones(4), "valid").argmax()) :][:count]
 
 

@@ -111,6 +111,7 @@ class Survey:
         return found
 
     @np.errstate(all="ignore")
+    @scipy.fft.set_workers(2)
     def signals(self, known: Sequence[Band] = ()) -> list[Signal]:
         """Return them, the strongest first. Bands that overlap a `known` one are passed over."""
         groups = [group for group in self.groups if not any(occupancy.joined(group).overlaps(each) for each in known)]

@@ -10,6 +10,8 @@ autocovariance then has a triangle of height a²·d and that half-width at S. Of
 with a high a: pilots give a low one, and a preamble that comes again gives a long lag.
 """
 
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -152,6 +154,7 @@ def _stand_out(found: np.ndarray, noise: float) -> bool:
     )
 
 
+@np.errstate(all="ignore")
 def _prove(x: np.ndarray, lag: float) -> _Proof | None:
     covariance = _Covariance(x, lag)
     period, noise = _best_period(covariance, lag), covariance.noise
@@ -211,8 +214,11 @@ def find_numerology(spectrum: np.ndarray, band: Band, is_retry: bool = False) ->
     if len(x) < 8 * _SHORTEST * _LEAST_SYMBOLS or not np.mean(powers**2) > _LEAST_KURTOSIS * powers.mean() ** 2:
         return None
     x, correlation = _without_lines(x)
-    lags = {*_correlated_lags(correlation, len(x)), *_matching_lags(x)}
-    proofs = list(filter(None, (_prove(x, lag) for lag in sorted(lags))))
+    with ThreadPoolExecutor(2) as pool:  # the transforms leave the GIL free
+        prove, lags = partial(_prove, x), _correlated_lags(correlation, len(x))
+        first = pool.map(prove, lags)
+        others = pool.map(prove, set(_matching_lags(x)) - set(lags))
+        proofs = sorted(filter(None, [*first, *others]), key=lambda each: each.lag)
     proofs = [each for each in proofs if each.clarity > _PLAIN_DEVIATIONS or not is_retry]
     loop = min(_loop_length(whole) * used, len(x)) if proofs else 0.0  # what comes once holds no more symbols either
     proofs = [each for each in proofs if loop > each.period * _SYMBOLS_A_LOOP[int(each.clarity < _PLAIN_DEVIATIONS)]]
