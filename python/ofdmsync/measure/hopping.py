@@ -25,6 +25,7 @@ _SLICE = 0.002  # seconds over which the level is taken
 _CLEAR_STEP_DB, _CLEAR_MATCH = 1.5, 0.8
 _MARGIN = 0.005  # seconds
 _STUMBLES = 3  # late commands in a row, after which the hops are made longer
+_RECOVERY = 0.97  # of a lengthened hop, kept after each command that was in time
 
 
 class Tuner(Protocol):
@@ -52,6 +53,7 @@ class _Command:
     tuned: float
     count: int  # samples that had come when it was sent
     clock: float
+    dwell: float
     lag: float = math.inf  # the least of the clock less the samples' own time, since then
     end: float = math.inf  # the count at the next command
 
@@ -65,6 +67,7 @@ class Hopper:
         self._sent: deque[_Command] = deque()
         self._bursts: deque[int] = deque(maxlen=15)
         self.delay, self._dwell, self._stumbles = _ASSUMED_DELAY, _LEAST_DWELL, 0
+        self._least_dwell = _LEAST_DWELL
 
     @property
     def seconds(self) -> float:
@@ -122,7 +125,7 @@ class Hopper:
                 self.delay, is_measured = delay, True
                 if delay < _SHORT_DELAY:
                     return
-        self._dwell = self._dwell if is_measured else _ASSUMED_DWELL
+        self._dwell = self._least_dwell = _LEAST_DWELL if is_measured else _ASSUMED_DWELL
 
     def _send_next(self) -> None:
         last = self._sent[-1] if self._sent and math.isinf(self._sent[-1].end) else None
@@ -140,7 +143,7 @@ class Hopper:
             except InputError:
                 self._on_samples(visit, visit.frequency, self._stream.samples[:0])
                 continue
-            return self._sent.append(_Command(visit, tuned, self._stream.end, time.monotonic()))
+            return self._sent.append(_Command(visit, tuned, self._stream.end, time.monotonic(), self._dwell))
 
     def _deliver(self) -> None:
         """Take a visit's samples from the end of its time, as a command may be late and is never early."""
@@ -149,11 +152,11 @@ class Hopper:
             late = command.clock - command.lag - command.count / self._rate  # samples that were still on their way
             if late + command.visit.seconds + _MARGIN > (command.end - command.count) / self._rate:
                 self.visits.appendleft(command.visit)
-                self._stumbles += 1
+                self._stumbles += command.dwell >= self._dwell  # one stall makes all that are on their way late
                 if self._stumbles >= _STUMBLES:
                     self._dwell, self._stumbles = max(1.5 * self._dwell, 0.06), 0
                 continue
-            self._stumbles = 0
+            self._dwell, self._stumbles = max(self._least_dwell, _RECOVERY * self._dwell), 0
             first = round(end - command.visit.seconds * self._rate)
             self._on_samples(command.visit, command.tuned, self._stream.between(first, round(end)).copy())
         self._stream.discard_before(self._sent[0].count if self._sent else self._stream.end)

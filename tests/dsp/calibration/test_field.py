@@ -1,5 +1,6 @@
 """The calibrator in the field: the right value, a deviation that covers the error, or no number."""
 
+import itertools
 import os
 
 import field
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 import television
 from gnuradio import ofdmsync
+from gnuradio.ofdmsync.dsp.calibration.calibrator import Calibrator
 from harness import shown
 from oracle import heard_by_crystal, noise, shift
 
@@ -128,3 +130,11 @@ def test_other_ofdm_does_not_pass_for_a_broadcast(stations, rng):
     samples = field.hear(rng, field.transmitter("lte"), 7.68e6, 806e6, PPM, 0.07, offset=2e6)
     with pytest.raises(ValueError, match="no station"):
         ofdmsync.calibrate(samples, 2.048e6)
+
+
+def test_a_paced_search_that_met_stale_samples_does_not_delay_the_lock(stations, rng, monkeypatch):
+    """On this pretended computer, every search takes a second of a core."""
+    monkeypatch.setattr("time.thread_time", itertools.count().__next__)
+    calibrator = Calibrator(1.92e6, 806e6, "lte", is_paced=True)
+    calibrator.process(np.r_[noise(rng, 800_000, 10), hear(rng, "lte", seconds=0.5)].astype("c8"))
+    assert calibrator.reading()["ppm_correction"] == pytest.approx(PPM, abs=0.1)

@@ -13,6 +13,8 @@ from .station import Follower, Station
 
 _LONGEST_PAUSE = 1.0  # seconds between searches
 _MOST_KEPT = 1 << 23  # samples
+_STALE_SECONDS, _MOST_RUSHED = 3.0, 2  # for which samples from before a retune may come, and searches that this earns
+_NEW_LEVEL = 1.25  # ratio of powers that shows their end
 _CREDIT_SECONDS = 0.1  # of a core, that paced searches may take in a rush
 _PATIENCE = 3  # searches near a lost station's last CFO, before the search begins afresh
 USUAL_SFO, USUAL_CFO = 170e-6, 200e3  # beyond these, a station gets a baseband that takes most of its offset out
@@ -39,6 +41,7 @@ class Acquisition:
         self._stations: dict[Hashable, Station] = {}
         self._due, self._failures = self._length, 0
         self.is_paced, self._busy_until = False, -_CREDIT_SECONDS / self.share
+        self._searched_level, self._rushes = 0.0, _MOST_RUSHED
 
     @property
     def _length(self) -> int:
@@ -65,6 +68,8 @@ class Acquisition:
         if self._baseband:
             self._baseband.append(samples)
             self._follow(self._baseband.stream)
+        if self.is_paced and self._stale_samples_have_ended():
+            self._due, self._busy_until, self._failures, self._rushes = radio.end, -math.inf, 0, self._rushes - 1
         is_last_chance = final and not self._stations and radio.end > 0
         if (radio.end >= self._due or is_last_chance) and self._wants_search():
             self._search_now(final)
@@ -73,6 +78,18 @@ class Acquisition:
         if self._baseband:
             stream = self._baseband.stream
             stream.discard_before(int(min([stream.end - self.stretch, *(f.place - f.behind for f in self._followers)])))
+
+    def _level(self) -> float:
+        """Return the power with which the latest stretch begins, without DC."""
+        oldest = self._radio.samples[-self._length :][: self._length // 4]
+        return float(np.var(oldest)) if len(oldest) else 0.0
+
+    def _stale_samples_have_ended(self) -> bool:
+        """A search that was spent on the old frequency must not make the new one wait for its turn."""
+        is_early = self._radio.end < _STALE_SECONDS * self._samp_rate
+        if not (is_early and self._rushes and self._searched_level) or self._followers:
+            return False
+        return not 1 / _NEW_LEVEL < self._level() / self._searched_level < _NEW_LEVEL
 
     def _wants_search(self) -> bool:
         return len(self._followers) < max(1, len(self._stations))
@@ -93,6 +110,7 @@ class Acquisition:
         longest = max(_LONGEST_PAUSE * self._samp_rate, self._length)
         self._due = self._radio.end + round(min(self._length * 2.0 ** min(self._failures, 8), longest))
         if self.is_paced:
+            self._searched_level = self._level()
             earliest = self._radio.end / self._samp_rate - _CREDIT_SECONDS / self.share
             self._busy_until = max(self._busy_until, earliest) + (time.thread_time() - began) / self.share
             self._due = max(self._due, round(self._busy_until * self._samp_rate))
