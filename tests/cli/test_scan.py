@@ -19,6 +19,7 @@ from oracle import noise
 
 PPM = 57.0
 USELESS = "hump:796:9", "hump:947:3.84", "hump:515:5.4", "hump:763:9.4"
+AHEAD = ["nice", "-n", "-10"] * (os.geteuid() == 0)  # the server runs in real time, so other tests must not starve it
 WIDE = pytest.mark.skipif("OFDMSYNC_DRAWS" not in os.environ, reason="OFDMSYNC_DRAWS runs the long scans too")
 
 
@@ -30,11 +31,13 @@ def stick(isolated, stations, tmp_path, rng):
     def plug_in(*signals, stale=0.1):
         import five_g
 
+        start = [*isolated, *AHEAD]
+
         np.save(tmp_path / "lte.npy", stations.samples("lte-clean.cs8")[:921_600].astype("c8"))
         np.save(tmp_path / "dab.npy", stations.samples("dab-clean.cs8")[:983_040].astype("c8"))
         np.save(tmp_path / "nr.npy", np.tile(five_g.period(rng, 777, 778.95e6), 24).astype("c8"))
         with running(
-            *isolated, sys.executable, ROOT / "tests/io/radios/band_server.py", tmp_path, PPM, stale, *signals
+            *start, sys.executable, ROOT / "tests/io/radios/band_server.py", tmp_path, PPM, stale, *signals
         ) as server:
             address = f"rtl_tcp:127.0.0.1:{int(server.stdout.readline())}"
 
@@ -45,7 +48,7 @@ def stick(isolated, stations, tmp_path, rng):
                     "LC_MEASUREMENT": f"xx_{country}",
                 }
                 outcome = execute(
-                    *isolated, *PROGRAM, "calibrate", "--source", address, "--json", *options, env=environment
+                    *start, *PROGRAM, "calibrate", "--source", address, "--json", *options, env=environment
                 )
                 return outcome, float(server.stdout.readline())
 
