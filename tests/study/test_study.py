@@ -67,7 +67,8 @@ def test_a_seed_gives_the_same_numbers_with_any_number_of_workers(tmp_path):
     assert (tmp_path / "1/convergence.csv").read_text() == (tmp_path / "3/convergence.csv").read_text()
 
 
-def test_ctrl_c_keeps_the_finished_points(tmp_path):
+def test_ctrl_c_keeps_the_finished_points_and_nothing_of_an_earlier_run(tmp_path):
+    (tmp_path / "convergence.csv").write_text("of an earlier run")
     with running(*PROGRAM, "study", "--out", tmp_path, "--snr", "0:40:0.1", "--trials", 5000) as process:
         until((tmp_path / "fig1.csv").exists)
         os.killpg(process.pid, signal.SIGINT)  # as a terminal does: to the workers too
@@ -75,4 +76,4 @@ def test_ctrl_c_keeps_the_finished_points(tmp_path):
     assert process.returncode == 130 and "Traceback" not in err
     table = read(tmp_path / "mse.csv")
     assert 8 <= len(table) < 8 * 401 and {row["trials"] for row in table.values()} == {"5000"}
-    assert (tmp_path / "fig2a.png").exists()
+    assert (tmp_path / "fig2a.png").exists() and not (tmp_path / "convergence.csv").exists()

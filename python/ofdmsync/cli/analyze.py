@@ -56,9 +56,7 @@ def _annotator(
     from ..io.recordings.writer import Writer, sigmf_name
 
     name, waveform = sigmf_name(options.annotate), settings.waveform
-    writer = Writer(
-        name, recording.samp_rate, force=options.force, inputs=recording.paths, inherited=recording.metadata
-    )
+    writer = Writer(name, recording.samp_rate, options.outputs, inherited=recording.metadata)
     metadata = writer.metadata
     assert metadata
     metadata.info |= waveform_note(waveform, settings.waveform_rate)
@@ -80,18 +78,21 @@ def _print_json(record: Record) -> None:
 
 def run(options: argparse.Namespace) -> int:
     from ..dsp.receiver.frame_records import each_record
-    from ..io.files import check_image, check_target, save_figure
+    from ..io.files import save_figure
     from ..io.waveform_file import save_waveform
     from ..measure.analysis import final_readings, receive, tapped
     from ..measure.frame_plot import Plot
     from ..measure.learning import describe
     from ..measure.planning import make_plan
 
+    recording = shared.open_input(options)
     if options.plot:
-        check_image(options.plot, [Path(options.input)])
+        options.outputs.claim_image(options.plot)
     if options.save_waveform:
-        check_target(options.save_waveform, options.force, [Path(options.input)])
-    recording, settings, notes, silence = make_plan(shared.source_from(options), shared.request_from(options))
+        options.outputs.claim(options.save_waveform)
+    recording, settings, notes, silence = make_plan(
+        recording, shared.source_from(options), shared.request_from(options)
+    )
     if silence:
         print(silence, file=sys.stderr)
         return int(bool(options.save_waveform))

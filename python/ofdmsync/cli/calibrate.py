@@ -11,7 +11,6 @@ import re
 import sys
 import time
 from functools import partial
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..dsp.choices import SIGNALS
@@ -24,6 +23,7 @@ if TYPE_CHECKING:
     from ..dsp.calibration.calibrator import Calibrator
     from ..dsp.calibration.verdict import Reading
     from ..io.corrections import Correction
+    from ..io.recordings.recording import Recording
     from ..measure.calibration import Target
     from ..measure.calibration_watch import Progress
     from ..measure.scan import Found
@@ -105,10 +105,9 @@ def _progress(options: argparse.Namespace, calibrator: Calibrator) -> Progress:
     return Progress(calibrator, _PLOT_STEP if options.plot else float("inf"), lambda *_: None)
 
 
-def _from_file(options: argparse.Namespace) -> tuple[Reading, Progress]:
+def _from_file(options: argparse.Namespace, recording: Recording) -> tuple[Reading, Progress]:
     from ..measure.calibration import calibrate_recording
 
-    recording = shared.source_from(options).open()
     with reading_progress(recording.length, not options.watch) as advance:
         return calibrate_recording(recording, _target(options), partial(_progress, options), advance)
 
@@ -192,9 +191,9 @@ def _save(name: str, result: Reading, options: argparse.Namespace, before: Corre
 
 
 def run(options: argparse.Namespace) -> int:
-    from ..io.corrections import load_corrections
+    from ..io.corrections import corrections_path, load_corrections
     from ..io.errors import NothingHeard
-    from ..io.files import check_image, save_figure
+    from ..io.files import save_figure
     from ..io.radios.drivers import driver_of
     from ..measure.calibration_text import calibration_lines
 
@@ -203,10 +202,14 @@ def run(options: argparse.Namespace) -> int:
     if options.save and not name:
         raise ValueError("--save needs to know which radio made the recording: give --name, such as --name rtlsdr")
     saved = load_corrections() if options.save else {}  # a damaged file is refused before the work is done
+    recording = None if options.source else shared.open_input(options)
     if options.plot:
-        check_image(options.plot, [Path(options.input)] if options.input else [])
+        options.outputs.claim_image(options.plot)
+    if options.save:
+        corrections_path().parent.mkdir(parents=True, exist_ok=True)
+        options.outputs.claim(corrections_path().resolve(), may_replace=True)
     try:
-        result, progress = _from_radio(options) if options.source else _from_file(options)
+        result, progress = _from_file(options, recording) if recording else _from_radio(options)
     except NothingHeard:
         if options.json:
             print(

@@ -92,10 +92,10 @@ def _open(options: argparse.Namespace, is_given: bool) -> tuple[Recording, Setti
     from ..measure.planning import candidates_for, make_plan
 
     source, request = shared.source_from(options), shared.request_from(options)
+    recording = shared.open_input(options)
     if is_given:
-        recording = source.open()
         return recording, candidates_for(recording, request)[0]
-    recording, settings, notes, silence = make_plan(source, request)
+    recording, settings, notes, silence = make_plan(recording, source, request)
     if silence:
         raise ValueError(silence)
     for note in notes:
@@ -112,9 +112,7 @@ def _correct_station(options: argparse.Namespace, recording: Recording) -> int:
     from ..measure.calibration_text import calibration_lines
 
     info = {key: value for key, value in recording.metadata.get("global", {}).items() if key not in _OUTDATED}
-    writer = Writer(
-        options.output, recording.samp_rate, force=options.force, inputs=recording.paths, inherited={"global": info}
-    )
+    writer = Writer(options.output, recording.samp_rate, options.outputs, inherited={"global": info})
     replay, rate, frequency = (
         Replay(recording, shared.source_from(options).open),
         recording.samp_rate or 1.0,
@@ -168,9 +166,7 @@ def run(options: argparse.Namespace) -> int:
     }
     if options.waveform or not is_given:
         info |= waveform_note(settings.waveform, settings.waveform_rate)
-    writer = Writer(
-        options.output, settings.waveform_rate, force=options.force, inputs=recording.paths, inherited={"global": info}
-    )
+    writer = Writer(options.output, settings.waveform_rate, options.outputs, inherited={"global": info})
     if is_given:
         schedule = _given(options, settings)
     else:

@@ -72,17 +72,17 @@ def _station(options: argparse.Namespace, amplitude: float) -> _Signal:
 
 
 def run(options: argparse.Namespace) -> int:
-    from ..io.files import check_target, replacing
+    from ..io.files import replacing
     from ..io.recordings.recording import Capture
     from ..io.recordings.writer import Writer
 
     signal = (_station if options.signal else _frames)(
         options, _RMS / (1 + 10 ** (-max(options.snr, -100) / 10)) ** 0.5
     )
-    writer = Writer(options.output, signal.rate, force=options.force)
+    writer = Writer(options.output, signal.rate, options.outputs)
     truth_path = None if options.output == "-" else Path(f"{options.output}.truth.json")
     if truth_path:
-        check_target(truth_path, options.force)
+        options.outputs.claim(truth_path)
     if writer.metadata:
         writer.metadata.info |= signal.header
         writer.metadata.add_capture(Capture(0, signal.frequency))

@@ -5,7 +5,6 @@ from __future__ import annotations
 import argparse
 import json
 import sys
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..progress import reading_progress
@@ -35,14 +34,14 @@ def _lines(signal: SignalRecord) -> str:
 
 
 def run(options: argparse.Namespace) -> int:
-    from ..io.files import check_image, save_figure
+    from ..io.files import save_figure
     from ..measure.analysis import tapped
     from ..measure.identification import Identification, command_line
 
-    if options.plot:
-        check_image(options.plot, [Path(options.input)])
     source = shared.source_from(options)
-    recording = source.open()
+    recording = shared.open_input(options)
+    if options.plot:
+        options.outputs.claim_image(options.plot)
     with reading_progress(recording.length) as advance:
         found = Identification(recording, tapped(recording, [advance]).pieces(), command_line(source))
     for signal in found.records():

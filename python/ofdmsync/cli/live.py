@@ -219,6 +219,6 @@ def run(options: argparse.Namespace) -> int:
     check_radio(tuning)
     with radio_options.quiet_drivers(options.verbose):
         Receiver(_settings(options, None))  # bad options and compilation come before the radio starts to stream
-        writer = Writer(sigmf_name(options.record), None, force=options.force, keep=True) if options.record else None
+        writer = Writer(sigmf_name(options.record), None, options.outputs, keep=True) if options.record else None
         _listen(options, open_radio(tuning), writer)
     return 0

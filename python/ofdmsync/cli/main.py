@@ -10,9 +10,11 @@ import signal
 import sys
 import threading
 import traceback
-from collections.abc import Sequence
-from typing import Any, NoReturn
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NoReturn, TextIO
 
+from ..io.files import Outputs
 from ..version import __version__
 from . import analyze, calibrate, correct, demo, generate, grc, identify, live, prepare, study, transmit
 
@@ -45,6 +47,47 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+class _Stream:
+    """Standard output or error. If it fails while files are still to be written, the command goes on without it."""
+
+    def __init__(self, stream: TextIO, outputs: Outputs) -> None:
+        self._stream = stream
+        self._outputs = outputs
+        self.failure: OSError | None = None
+
+    def __getattr__(self, name: str) -> object:
+        return getattr(self._stream, name)
+
+    def _attempt(self, action: Callable[[], object]) -> None:
+        try:
+            if not self.failure:
+                action()
+        except OSError as error:
+            if not self._outputs.claimed:
+                raise
+            self.failure = error
+
+    def write(self, text: str) -> int:
+        self._attempt(lambda: self._stream.write(text))
+        return len(text)
+
+    def flush(self) -> None:
+        self._attempt(self._stream.flush)
+
+
+def _run_command(options: argparse.Namespace) -> int:
+    outputs = options.outputs = Outputs(getattr(options, "force", False))
+    if getattr(options, "waveform", None):
+        outputs.protect(Path(options.waveform))
+    results = _Stream(sys.stdout, outputs)
+    with contextlib.redirect_stdout(results), contextlib.redirect_stderr(_Stream(sys.stderr, outputs)):
+        status = options.command(options) or 0
+        results.flush()
+    if results.failure and not isinstance(results.failure, BrokenPipeError):
+        raise results.failure
+    return status
+
+
 def main(arguments: Sequence[str]) -> int:
     """Run a command, and return its exit status."""
     options = _parser().parse_args(arguments)
@@ -53,9 +96,7 @@ def main(arguments: Sequence[str]) -> int:
     logging.getLogger("ofdmsync").handlers = [handler]
     logging.getLogger("ofdmsync").propagate = False
     try:
-        status = options.command(options) or 0
-        sys.stdout.flush()
-        return status
+        return _run_command(options)
     except BrokenPipeError:
         return 0
     except KeyboardInterrupt:

@@ -16,6 +16,7 @@ from ..io.recordings.formats import FORMATS
 if TYPE_CHECKING:
     from ..dsp.channel.link import Link
     from ..dsp.signals.waveform import Waveform
+    from ..io.recordings.recording import Recording
     from ..measure.request import Request, Source
 
 _NUMBER = r"([-+]?(?:\d[\d_]*\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*"
@@ -200,6 +201,13 @@ def source_from(options: argparse.Namespace) -> Source:
         if value and value < _LEAST_HERTZ[flag]:
             raise ValueError(f"{flag} {value:g} is in hertz: did you mean {value:g}M?")
     return Source(options.input, options.rate, options.freq, options.format, options.variable, options.channel)
+
+
+def open_input(options: argparse.Namespace) -> Recording:
+    """Open the command's recording, and protect its files from the command's outputs."""
+    recording = source_from(options).open()
+    options.outputs.protect(*recording.paths)
+    return recording
 
 
 def add_plot(parser: argparse.ArgumentParser, what: str) -> None:

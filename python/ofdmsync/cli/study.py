@@ -13,6 +13,8 @@ from ..version import __version__
 from . import options as shared
 
 _MOST_POINTS = 1000
+_FIGURES = [f"{name}.{kind}" for name in ("fig1", "fig2a", "fig2b", "convergence") for kind in ("png", "pdf")]
+_RESULTS = ["settings.json", "mse.csv", "fig1.csv", "convergence.csv", *_FIGURES]
 
 
 def _snrs(text: str) -> tuple[float, ...]:
@@ -63,7 +65,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    from ..io.files import check_target, replacing
+    from ..io.files import replacing
     from ..io.mse_table import Table, write_table
     from ..progress import progress_bar
     from ..study import experiment, figures
@@ -84,10 +86,14 @@ def run(options: argparse.Namespace) -> int:
         study = dataclasses.replace(study, methods=tuple(dict.fromkeys(options.methods.replace(",", " ").split())))
     folder: Path = options.out
     folder.mkdir(parents=True, exist_ok=True)
-    check_target(folder / "mse.csv", force=True)
+    for name in _RESULTS:
+        options.outputs.claim(folder / name, may_replace=True)
     table: Table = {}
 
     def save_tables() -> None:
+        if len({snr for snr, _ in table}) == 1:  # an earlier run's results must not stay beside this run's settings
+            for name in _RESULTS:
+                (folder / name).unlink(missing_ok=True)
         described = {key: getattr(waveform, key) for key in ("name", "fft_len", "cp_len", "shared_prefix")}
         described |= {"carriers": waveform.carriers.tolist(), "training": [[x.real, x.imag] for x in waveform.training]}
         settings = {"version": 1, "gr_ofdmsync": __version__, **vars(study), "waveform": described}

@@ -11,10 +11,11 @@ import yaml
 
 from .errors import InputError
 from .files import replacing
-from .text import read_text
+from .text import parse_yaml, read_text
 
 VERSION = 1
 MAX_BYTES = 1 << 18
+MAX_DEPTH = 4  # one more than a right file has, so that a misplaced list is named
 _TITLE = "# Written by gr-ofdmsync calibrate --save. ppm is how fast the crystal is, and frequency is in Hz.\n"
 
 
@@ -70,9 +71,7 @@ def _entry(name: str, values: object) -> Correction:
 
 
 def _parse(text: str) -> dict[str, Correction]:
-    if any(isinstance(each, yaml.AliasEvent) for each in yaml.parse(text, yaml.BaseLoader)):
-        raise ValueError("YAML aliases (*name) are not supported")
-    document = yaml.load(text, yaml.BaseLoader) or {"version": str(VERSION)}
+    document = parse_yaml(text, MAX_DEPTH) or {"version": str(VERSION)}
     if not isinstance(document, dict) or "version" not in document or document.keys() - {"version", "radios"}:
         raise ValueError("it must hold `version: 1` and `radios:`, and nothing else")
     if document["version"] != str(VERSION):
@@ -93,7 +92,7 @@ def load_corrections() -> dict[str, Correction]:
         return {}
     except InputError:
         raise
-    except (yaml.YAMLError, ValueError, OSError, RecursionError) as error:
+    except (yaml.YAMLError, ValueError, OSError) as error:
         mark = getattr(error, "problem_mark", None)
         cause = f"line {mark.line + 1} is not valid YAML" if mark else str(error).splitlines()[0]
         raise InputError(f"{path} is damaged ({cause}): mend it or move it away; it has been left as it is") from None

@@ -7,7 +7,7 @@ import weakref
 from pathlib import Path
 
 from ..dsp.estimators.scoring import Score
-from .files import check_target, replacing
+from .files import Outputs, replacing
 
 Table = dict[tuple[float, str], Score]
 """A score for each (SNR, method)."""
@@ -32,7 +32,7 @@ class SharedTable:
     _open: "weakref.WeakValueDictionary[Path, SharedTable]" = weakref.WeakValueDictionary()
 
     def __init__(self, path: Path) -> None:
-        check_target(path, force=True)
+        Outputs().claim(path, may_replace=True)
         self._path = path
         self._parts: dict[int, Table] = {}
         self._lock = threading.Lock()

@@ -2,6 +2,7 @@
 
 import codecs
 import io
+from collections.abc import Iterator
 from typing import IO
 
 from .errors import InputError
@@ -43,3 +44,39 @@ def read_text(stream: IO[bytes], name: str, limit: int) -> str:
     if not text.strip():
         raise InputError(f"{name} is empty")
     return text
+
+
+def parse_yaml(text: str, max_depth: int) -> object:
+    """Return a YAML document with every scalar as a string. Raise ValueError or YAMLError if it is refused.
+
+    Aliases and deep nesting are refused in a quick first pass, because loading them can take minutes.
+    """
+    import yaml
+
+    loader = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
+    depth = 0
+    for event in yaml.parse(text, loader):
+        depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
+        if depth > max_depth:
+            raise ValueError(f"lists are nested deeper than the limit of {max_depth} levels")
+        if isinstance(event, yaml.AliasEvent):
+            raise ValueError("YAML aliases (*name) are not supported: write the values out")
+    for _, keys in mapping_keys(text):
+        seen = set()
+        for key, line in keys:
+            if key in seen:
+                raise ValueError(f"line {line}: {key} is given twice")
+            seen.add(key)
+    return yaml.load(text, loader)
+
+
+def mapping_keys(text: str) -> Iterator[tuple[str, list[tuple[str, int]]]]:
+    """Yield each YAML mapping: the key that it stands under ("" at the top), and its own keys with their lines."""
+    import yaml
+
+    waiting = [("", yaml.compose(text, getattr(yaml, "CBaseLoader", yaml.BaseLoader)))]
+    while waiting:
+        parent, node = waiting.pop()
+        if isinstance(node, yaml.MappingNode):
+            yield parent, [(str(key.value), key.start_mark.line + 1) for key, _ in node.value]
+            waiting.extend((str(key.value), value) for key, value in node.value)

@@ -3,7 +3,6 @@
 import contextlib
 import os
 import re
-from collections.abc import Sequence
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
@@ -17,7 +16,7 @@ from ..dsp.signals import gr_ofdm
 from ..dsp.signals.waveform import Waveform
 from .errors import InputError
 from .files import replacing
-from .text import read_text
+from .text import mapping_keys, parse_yaml, read_text
 
 MAX_BYTES = 1 << 20
 MAX_DEPTH = 3
@@ -62,34 +61,16 @@ def load_waveform(path: str | os.PathLike) -> Waveform:
 
 
 def _parse(text: str) -> dict[str, Any]:
-    """Load the mapping with every scalar as a string, after a quick pass that enforces the limits."""
-    loader, depth = getattr(yaml, "CBaseLoader", yaml.BaseLoader), 0
-    has_block = "ofdm_tx" in text  # whose arguments lie a level deeper
-    for event in yaml.parse(text, loader):
-        depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
-        if depth > MAX_DEPTH + has_block:
-            raise ValueError(f"lists are nested deeper than the limit of {MAX_DEPTH} levels")
-        if isinstance(event, yaml.AliasEvent):
-            raise ValueError("YAML aliases (*name) are not supported: write the values out")
-    node = yaml.compose(text, loader)
-    if not isinstance(node, yaml.MappingNode):
+    """Load the mapping, and refuse keys that it may not have. The arguments of `ofdm_tx` lie a level deeper."""
+    document = parse_yaml(text, MAX_DEPTH + ("ofdm_tx" in text))
+    if not isinstance(document, dict):
         raise ValueError("expected `key: value` lines, such as `fft_len: 64`")
-    _check_keys(node, _KEYS)
-    for key, value in node.value:
-        if key.value == "ofdm_tx" and isinstance(value, yaml.MappingNode):
-            _check_keys(value, gr_ofdm.ARGUMENTS)
-    return yaml.load(text, loader)
-
-
-def _check_keys(node: yaml.MappingNode, known: Sequence[str]) -> None:
-    seen = set()
-    for key, _ in node.value:
-        line = key.start_mark.line + 1
-        if key.value not in known:
-            raise ValueError(f"line {line}: unknown key {key.value!r}: {checks.suggestion(key.value, known)}")
-        if key.value in seen:
-            raise ValueError(f"line {line}: {key.value} is given twice")
-        seen.add(key.value)
+    for parent, keys in mapping_keys(text):
+        known = {"": _KEYS, "ofdm_tx": gr_ofdm.ARGUMENTS}.get(parent)
+        for key, line in keys:
+            if known and key not in known:
+                raise ValueError(f"line {line}: unknown key {key!r}: {checks.suggestion(key, known)}")
+    return document
 
 
 def _scalar(value: Any) -> Any:

@@ -94,7 +94,7 @@ def analyze(
     Raises ValueError with the cause if the input is unusable. Noise gives no frames, and a warning in the log.
     """
     source = Source(samples_or_path, samp_rate, center_freq, format, variable, channel)
-    recording, settings, notes, silence = make_plan(source, Request(waveform, **options))
+    recording, settings, notes, silence = make_plan(source.open(), source, Request(waveform, **options))
     if silence:
         log.warning("%s", silence)
         return Analysis([], [], settings.waveform, [silence], lambda: None)

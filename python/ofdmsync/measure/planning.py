@@ -159,9 +159,8 @@ class _Planner:
         return None
 
 
-def make_plan(source: Source, request: Request) -> Plan:
+def make_plan(recording: Recording, source: Source, request: Request) -> Plan:
     """Read until frames appear, and return how to read them all."""
-    recording = source.open()
     planner, replay = _Planner(recording, request), Replay(recording, source.open, 2 * STRETCH)
     preparation.prepare(preparation.RECEIVER)
     scouts, pieces = [_Scout(each) for each in planner.asked], itertools.chain(replay, [None])

@@ -3,7 +3,6 @@
 import contextlib
 import sys
 import threading
-from collections.abc import Iterable
 from pathlib import Path
 from types import TracebackType
 from typing import IO, Any
@@ -11,7 +10,7 @@ from typing import IO, Any
 import numpy as np
 
 from ..errors import InputError
-from ..files import beside, check_target, replacing, writing
+from ..files import Outputs, beside, replacing, writing
 from .formats import EXTENSIONS, RAW
 from .recording import from_complex, log
 from .sigmf_reader import DATA, META
@@ -34,9 +33,8 @@ class Writer:
         self,
         target: str,
         samp_rate: float | None,
+        outputs: Outputs,
         *,
-        force: bool,
-        inputs: Iterable[Path] = (),
         inherited: dict[str, Any] | None = None,
         keep: bool = False,
     ) -> None:
@@ -55,7 +53,7 @@ class Writer:
         self._dtype, self._keep, self._piped = np.dtype(RAW[kind]), keep, target == "-"
         if not self._piped:
             for path in [self._path, self._path.with_suffix(META)] if self.metadata else [self._path]:
-                check_target(path, force, inputs)
+                outputs.claim(path)
         self._scratch = self._path if keep else beside(self._path)
         self.name = "standard output" if self._piped else str(self._path)
         self._lock = threading.Lock()
