@@ -64,8 +64,8 @@ def flowgraph(path: str, samples: int, chain: list[Any], messages: bool = True) 
 
 
 def batch(job: str, samples: int) -> dict[str, float]:
-    from gnuradio.ofdmsync.dsp.channel.equation_1 import carrier_waves, received_preambles
-    from gnuradio.ofdmsync.dsp.channel.impairments import complex_noise, exponential_profile
+    from gnuradio.ofdmsync.paper.channel import complex_noise, exponential_profile
+    from gnuradio.ofdmsync.paper.equations import carrier_waves, received_preambles
 
     waveform, rng = ofdmsync.Waveform.preset("qpsk64"), np.random.default_rng(0)
     taps = complex_noise(rng, (min(samples // 160, 100_000), 5)) * np.sqrt(exponential_profile())
@@ -147,7 +147,7 @@ def first_run(path: str, samples: int) -> dict[str, float]:
 
 def calibrate(path: str, samples: int) -> dict[str, float]:
     """Return the seconds that a second of signal takes: the first one, and once the cells are found."""
-    from gnuradio.ofdmsync.dsp.calibration.calibrator import Calibrator
+    from gnuradio.ofdmsync.stations.calibrator import Calibrator
 
     Calibrator.prepare()
     calibrator, (head, rest) = Calibrator(1.92e6, 1860e6), np.split(np.fromfile(path, np.complex64), [384_000])

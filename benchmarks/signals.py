@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 from gnuradio.ofdmsync import Waveform
-from gnuradio.ofdmsync.dsp.channel.impairments import complex_noise
-from gnuradio.ofdmsync.dsp.channel.link import station as simulated
-from gnuradio.ofdmsync.dsp.signals.constellations import random_points
-from gnuradio.ofdmsync.dsp.signals.frames import FrameMaker, modulate
+from gnuradio.ofdmsync.paper.channel import complex_noise
+from gnuradio.ofdmsync.paper.channel import station as simulated
+from gnuradio.ofdmsync.signals.constellations import random_points
+from gnuradio.ofdmsync.signals.frames import FrameMaker, modulate
 
 LENGTH = 2_080_000
 HOSTILE = ("zeros", "bursts into silence", "DC", "decaying DC", "tone", "payload")

@@ -5,11 +5,22 @@ when the receiver's sample period is the longer one.
 """
 
 from importlib import import_module
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 from .version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from .api import analyze as analyze
+    from .api import calibrate as calibrate
+    from .api import cost as cost
+    from .api import crb_paper as crb_paper
+    from .api import crb_unknown_channel as crb_unknown_channel
+    from .api import crb_unknown_taps as crb_unknown_taps
+    from .api import estimate as estimate
+    from .api import identify as identify
+    from .api import run_study as run_study
+    from .api import simulate as simulate
     from .blocks.air_calibrator import air_calibrator as air_calibrator
     from .blocks.air_rate import air_rate as air_rate
     from .blocks.channel_impairments import channel_impairments as channel_impairments
@@ -22,29 +33,25 @@ if TYPE_CHECKING:
     from .blocks.offset_panel import offset_panel as offset_panel
     from .blocks.offset_tracker import offset_tracker as offset_tracker
     from .blocks.preamble_generator import preamble_generator as preamble_generator
-    from .dsp.estimators.batch import estimate as estimate
-    from .dsp.estimators.bounds import crb_paper as crb_paper
-    from .dsp.estimators.bounds import crb_unknown_channel as crb_unknown_channel
-    from .dsp.estimators.bounds import crb_unknown_taps as crb_unknown_taps
-    from .dsp.signals.waveform import Waveform as Waveform
     from .io.corrections import saved_correction as saved_correction
     from .io.waveform_file import load_waveform as load_waveform
-    from .measure.analysis import analyze as analyze
-    from .measure.calibration import calibrate as calibrate
-    from .measure.identification import identify as identify
+    from .signals.waveform import Waveform as Waveform
 
-# Names load on first use, so that `--help` needs neither NumPy nor Numba.
+# Names load on first use, so that the command line's help needs neither NumPy nor Numba.
 _MODULES = {
-    "Waveform": "dsp.signals.waveform",
+    "Waveform": "signals.waveform",
     "load_waveform": "io.waveform_file",
-    "analyze": "measure.analysis",
-    "calibrate": "measure.calibration",
-    "identify": "measure.identification",
     "saved_correction": "io.corrections",
-    "estimate": "dsp.estimators.batch",
-    "crb_paper": "dsp.estimators.bounds",
-    "crb_unknown_channel": "dsp.estimators.bounds",
-    "crb_unknown_taps": "dsp.estimators.bounds",
+    "analyze": "api",
+    "calibrate": "api",
+    "identify": "api",
+    "estimate": "api",
+    "cost": "api",
+    "simulate": "api",
+    "run_study": "api",
+    "crb_paper": "api",
+    "crb_unknown_channel": "api",
+    "crb_unknown_taps": "api",
     "preamble_generator": "blocks.preamble_generator",
     "channel_impairments": "blocks.channel_impairments",
     "joint_ml_sync": "blocks.joint_ml_sync",
@@ -58,7 +65,15 @@ _MODULES = {
     "air_rate": "blocks.air_rate",
     "estimate_stream": "blocks.estimate_stream",
 }
-__all__ = list(_MODULES)
+
+
+def _usable_names() -> list[str]:
+    """Return the public names. The blocks are among them only where GNU Radio is installed."""
+    has_gnuradio = find_spec("pmt") is not None
+    return [name for name, module in _MODULES.items() if has_gnuradio or not module.startswith("blocks")]
+
+
+__all__ = _usable_names()
 
 
 def __getattr__(name: str) -> Any:

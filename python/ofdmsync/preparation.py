@@ -10,15 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .dsp.channel.corrector import Corrector
-from .dsp.channel.impairments import Channel
-from .dsp.clock.clock import Clock
-from .dsp.detection.synchroniser import Synchroniser
-from .dsp.estimators.batch import estimate
 from .dsp.kernels import jit
-from .dsp.signals.waveform import Waveform
-from .dsp.tracking.tracker import Tracker
+from .dsp.resampling import Corrector
+from .paper.channel import Channel
+from .paper.estimators import estimate
 from .progress import task_bar
+from .receiver.clock.clock import Clock
+from .receiver.detection.synchroniser import Synchroniser
+from .receiver.tracking.tracker import Tracker
+from .signals.waveform import Waveform
 
 _POLL_SECONDS = 0.1
 _ALMOST = 0.95  # of a task's share of the bar, until it has ended
@@ -27,7 +27,7 @@ _ALMOST = 0.95  # of a task's share of the bar, until it has ended
 class Task(NamedTuple):
     purpose: str  # in the user's words
     seconds: float  # about, on a fast core
-    last_kernel: str  # module and name under `dsp`. With it in the cache, the task has been done
+    last_kernel: str  # its module and name. With it in the cache, the task has been done
     load: Callable[[], object]
 
 
@@ -43,7 +43,7 @@ def _load_study() -> None:
 
 
 def _load_stations() -> None:
-    import_module(".dsp.calibration.calibrator", __package__).Calibrator.prepare()
+    import_module(".stations.calibrator", __package__).Calibrator.prepare()
 
 
 def _synchroniser(search: bool) -> Callable[[], None]:
@@ -51,13 +51,13 @@ def _synchroniser(search: bool) -> Callable[[], None]:
 
 
 RECEIVER = (
-    Task("tracking", 26, "tracking.batches.track_frames", lambda: Tracker(Waveform.preset("wifi")).prepare()),
-    Task("finding frames", 21, "detection.scan.scan", _synchroniser(True)),
-    Task("readings", 9, "clock.sorting.sort_frames", _load_readings),
+    Task("tracking", 26, "receiver.tracking.batches.track_frames", lambda: Tracker(Waveform.preset("wifi")).prepare()),
+    Task("finding frames", 21, "receiver.detection.scan.scan", _synchroniser(True)),
+    Task("readings", 9, "receiver.clock.sorting.sort_frames", _load_readings),
 )
-TAGGED = Task("tagged frames", 16, "detection.scan.measure", _synchroniser(False))
-STUDY = Task("the paper's study", 16, "estimators.batch._differing_batch", _load_study)
-STATIONS = Task("stations", 10, "calibration.standards.lte_search.best_lines", _load_stations)
+TAGGED = Task("tagged frames", 16, "receiver.detection.scan.measure", _synchroniser(False))
+STUDY = Task("the paper's study", 16, "paper.estimators._differing_batch", _load_study)
+STATIONS = Task("stations", 10, "stations.lte_search.best_lines", _load_stations)
 ADDRESSES = Task(
     "Wi-Fi addresses",
     6,
@@ -70,15 +70,20 @@ EVERYTHING = *RECEIVER, TAGGED, STUDY, STATIONS, ADDRESSES
 
 def _is_done(task: Task) -> bool:
     module, _, name = task.last_kernel.rpartition(".")
-    return not jit.awaits_compilation(getattr(import_module(f".dsp.{module}", __package__), name))
+    return not jit.awaits_compilation(getattr(import_module(f".{module}", __package__), name))
 
 
 def _launch(task: Task) -> subprocess.Popen:
     """A session of its own keeps Ctrl-C from it. If it fails, the kernels are compiled on first use, which says why."""
     script = f"import {__name__} as tasks; tasks.EVERYTHING[{EVERYTHING.index(task)}].load()"
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
-    command, quiet = [sys.executable, "-c", script], subprocess.DEVNULL
+    command = [sys.executable, "-c", script]
+    quiet = subprocess.DEVNULL
     return subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet, env=environment, start_new_session=True)
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def prepare(tasks: Sequence[Task]) -> None:
@@ -86,20 +91,20 @@ def prepare(tasks: Sequence[Task]) -> None:
     waiting = [task for task in tasks if sys.executable and not _is_done(task)]
     if not waiting:
         return
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     running: dict[Task, tuple[subprocess.Popen, float]] = {}
-    total, jit.compilation.is_announced = sum(task.seconds for task in waiting), True
+    total = sum(task.seconds for task in waiting)
+    jit.compilation.is_announced = True
     try:
         with task_bar("gr-ofdmsync: compiling for this computer, only once") as show:
             while waiting or running:
-                while waiting and len(running) < cores:
+                while waiting and len(running) < cores():
                     running[waiting[0]] = _launch(waiting[0]), time.monotonic()
                     del waiting[0]
                 spent = sum(min(time.monotonic() - at, _ALMOST * task.seconds) for task, (_, at) in running.items())
                 left = sum(task.seconds for task in [*waiting, *running]) - spent
                 show(1 - left / total, ", ".join(task.purpose for task in running))
                 time.sleep(_POLL_SECONDS)
-                running = {task: each for task, each in running.items() if each[0].poll() is None}
+                running = {task: started for task, started in running.items() if started[0].poll() is None}
     finally:
         for process, _ in running.values():
             process.kill()

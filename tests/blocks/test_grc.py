@@ -165,6 +165,7 @@ def test_stock_packets_pass_their_crc_only_behind_our_corrector(build, edits, pa
     assert re.findall(r"packet_num\s+Value: (\d+)", out) == [str(number) for number in range(packets)]
 
 
+@pytest.mark.long
 def test_mse_study_ends_with_its_table(watch, tmp_path):
     watch("mse_study", "sync_kim", 1, "top.wait()", trials={"value": "400"}, snrs={"value": "[10, 20, 30]"})
     with (tmp_path / "mse_study.csv").open() as stream:
@@ -175,6 +176,7 @@ def test_mse_study_ends_with_its_table(watch, tmp_path):
         assert float(rows[snr_db, "time-ml"]["cfo_mse"]) < 1.05 * kim
 
 
+@pytest.mark.long
 def test_the_explorers_sliders_act_while_it_runs(watch):
     last = watch("offset_explorer", "sync", 300, "top.set_cfo(-1.5); top.set_sfo_ppm(-700); top.set_snr_db(40)")
     assert last["cfo"] == pytest.approx(-1.5, abs=0.002) and last["sfo_ppm"] == pytest.approx(-700, abs=100)
@@ -184,6 +186,7 @@ def test_tracking_constellation(watch):
     assert watch("tracking_constellation", "tracked", 3)["evm_db"] < -27
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["file_player", "rtlsdr_receiver", "usrp_receiver"])
 def test_the_receivers_read_both_offsets(watch, air, tmp_path, request, name):
     kind = "n210" if name == "usrp_receiver" else "rtlsdr"  # an N210 runs at 100 MS/s over 97

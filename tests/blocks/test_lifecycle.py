@@ -10,10 +10,9 @@ import numpy as np
 import pmt
 import pytest
 from gnuradio import blocks, gr, ofdmsync
-from gnuradio.ofdmsync.dsp.channel.resampler import Resampler
-from gnuradio.ofdmsync.dsp.detection.synchroniser import Synchroniser
-from gnuradio.ofdmsync.dsp.tracking.payloads import starts_of
-from gnuradio.ofdmsync.dsp.tracking.tracker import Tracker
+from gnuradio.ofdmsync.dsp.resampling import Resampler
+from gnuradio.ofdmsync.receiver.detection.synchroniser import Synchroniser
+from gnuradio.ofdmsync.receiver.tracking.tracker import Tracker, starts_of
 from harness import SDR, Inbox, column, run, source, tag, through, until, wait
 from oracle import Transmission, noise
 

@@ -72,8 +72,8 @@ def test_estimate_stream_ends_with_a_finite_flowgraph(update_rate):
 
 
 def test_a_label_stays_text_in_a_spreadsheet(tmp_path):
-    from gnuradio.ofdmsync.dsp.estimators.scoring import Score
     from gnuradio.ofdmsync.io.mse_table import write_table
+    from gnuradio.ofdmsync.paper.scoring import Score
 
     write_table(tmp_path / "a.csv", {(-5.0, label): Score() for label in ("=1+1", "@x", "kim")})
     assert [line.split(",")[:2] for line in (tmp_path / "a.csv").read_text().splitlines()[1:]] == [

@@ -137,7 +137,7 @@ for module in pkgutil.walk_packages(dsp.__path__, f"{dsp.__name__}."):
     importlib.import_module(module.name)
 print(*sys.modules)"""
     loaded = set(succeed(sys.executable, "-c", script).out.split())
-    assert "gnuradio.ofdmsync.dsp.tracking.tracker" in loaded and not loaded & {"gnuradio.gr", "pmt", "matplotlib"}
+    assert "gnuradio.ofdmsync.receiver.tracking.tracker" in loaded and not loaded & {"gnuradio.gr", "pmt", "matplotlib"}
 
 
 @pytest.mark.parametrize("name", ["loopback", "playback", "calibrator", "live", "transmitter", "scored_link"])
@@ -206,7 +206,7 @@ def test_a_full_disk_is_named_with_its_file(link, tmp_path, command):
 def test_an_error_in_a_block_ends_the_command():
     script = """
 from gnuradio.ofdmsync.cli.main import run
-from gnuradio.ofdmsync.dsp.tracking.tracker import Tracker
+from gnuradio.ofdmsync.receiver.tracking.tracker import Tracker
 Tracker.track = lambda *arguments, **options: 1 / 0
 run("demo", "--frames", "1e6")"""
     outcome = execute(sys.executable, "-c", script)

@@ -10,10 +10,9 @@ import sys
 import numpy as np
 import pytest
 from gnuradio import ofdmsync
-from gnuradio.ofdmsync.dsp.signals.bands import NUMBERED
-from gnuradio.ofdmsync.io.errors import InputError, NothingHeard
-from gnuradio.ofdmsync.measure.scan import Scan
-from gnuradio.ofdmsync.measure.scan_bands import choose_bands
+from gnuradio.ofdmsync.dsp.errors import InputError, NothingHeard
+from gnuradio.ofdmsync.stations.bands import NUMBERED, choose_bands
+from gnuradio.ofdmsync.stations.scan import Scan
 from harness import PROGRAM, ROOT, execute, running, shown
 from oracle import noise
 
@@ -64,6 +63,7 @@ def check(outcome, megahertz):
     assert result["stations"][0]["cfo_hz"] == pytest.approx(-PPM * megahertz, rel=0.003)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("signal", "country", "stale"),
     [
@@ -84,11 +84,13 @@ def test_a_scan_finds_the_station(stick, signal, country, stale):
     assert shown(f"seconds of signal to find {signal} in {country}, {stale} s stale", seconds) < 40
 
 
+@pytest.mark.long
 def test_a_scan_finds_5g(stick):
     with stick("nr:778.95:4.5") as calibrate:
         check(calibrate("--band", "770M:790M")[0], 778.95)
 
 
+@pytest.mark.long
 def test_a_saved_correction_comes_back_quickly_and_leaves_nothing(stick):
     with stick("lte:806:9", *USELESS) as calibrate:
         check(calibrate("--save")[0], 806)

@@ -7,10 +7,10 @@ import numpy as np
 
 from .. import preparation
 from ..dsp import checks
-from ..dsp.calibration.calibrator import LATELY, Calibrator
-from ..dsp.calibration.verdict import Reading
-from .support.base import RECEIVER_CHUNK, StreamBlock, Tag, collect_once
-from .support.tags import RX_FREQ, RX_RATE, symbol, tag_number
+from ..stations.calibrator import LATELY, Calibrator
+from ..stations.crystal import Reading
+from .support.base import RECEIVER_CHUNK, StreamBlock, collect_once
+from .support.tags import RX_FREQ, RX_RATE, Tag, symbol, tag_number
 
 
 class air_calibrator(StreamBlock):
@@ -37,11 +37,11 @@ class air_calibrator(StreamBlock):
         interval: float = 0.2,
     ) -> None:
         super().__init__(outputs=0)
-        self._rate, self._frequency = (
-            checks.number("samp_rate", samp_rate),
-            checks.optional_positive("center_freq", center_freq),
-        )
-        self._signal, self._durations, self._interval = signal, durations, checks.number("interval", interval, 0.01)
+        self._rate = checks.number("samp_rate", samp_rate)
+        self._frequency = checks.optional_positive("center_freq", center_freq)
+        self._signal = signal
+        self._durations = durations
+        self._interval = checks.number("interval", interval, 0.01)
         self._reset()
         self.message_port_register_out(symbol("estimates"))
         preparation.prepare(preparation.CALIBRATOR)
@@ -62,12 +62,15 @@ class air_calibrator(StreamBlock):
     def _retune(self, rate: float, frequency: float | None) -> None:
         with self._lock:
             if (rate, frequency) != (self._rate, self._frequency):
-                self._rate, self._frequency = rate, frequency
+                Calibrator(rate, frequency, self._signal, self._durations)  # refuses a bad rate before it is kept
+                self._rate = rate
+                self._frequency = frequency
                 self._reset()
 
     def _reset(self) -> None:
         self._calibrator = Calibrator(self._rate, self._frequency, self._signal, self._durations, is_paced=True)
-        self._due, self._reported = 0.0, -math.inf
+        self._due = 0.0
+        self._reported = -math.inf
 
     def _process(self, samples: np.ndarray, tags: list[Tag]) -> None:
         done = 0
@@ -89,9 +92,12 @@ class air_calibrator(StreamBlock):
         reading = self._calibrator.reading(LATELY) if self._calibrator.heard_at > self._reported else None
         if reading is None:
             return
-        self._due, self._reported = self._calibrator.seconds + self._interval, self._calibrator.heard_at
-        stations, fast = reading["stations"], reading["ppm_correction"] * 1e-6
-        sfo, sfo_std = -fast / (1 + fast), reading["ppm_correction_std"] * 1e-6
+        self._due = self._calibrator.seconds + self._interval
+        self._reported = self._calibrator.heard_at
+        stations = reading["stations"]
+        fast = reading["ppm_correction"] * 1e-6
+        sfo = -fast / (1 + fast)
+        sfo_std = reading["ppm_correction_std"] * 1e-6
         record = {
             **stations[0],
             **reading,

@@ -1,11 +1,13 @@
 """The `air_rate` block."""
 
 from collections.abc import Callable
-from typing import Any
+
+from gnuradio import gr
 
 from ..dsp import checks
+from ..dsp.errors import InputError
 from ..io.radios.controls import Controls
-from .support.rate_converter import rate_converter
+from .support.plumbing import rate_converter
 
 
 class air_rate(rate_converter):
@@ -19,18 +21,20 @@ class air_rate(rate_converter):
         transmit: whether the radio comes after this block.
     """
 
-    def __init__(self, radio: Callable[[], Any], samp_rate: float, transmit: bool = False) -> None:
+    def __init__(self, radio: Callable[[], gr.basic_block], samp_rate: float, transmit: bool = False) -> None:
         self._samp_rate = checks.number("samp_rate", samp_rate, 1)
         if not callable(radio):
-            raise ValueError("radio must be a function that returns the radio's block, such as lambda: source")
-        super().__init__(samp_rate, 1.0)
-        self._radio, self._transmit, self._device_rate = radio, transmit, 0.0
+            raise InputError("radio must be a function that returns the radio's block, such as lambda: source")
+        super().__init__(1.0)
+        self._radio = radio
+        self._transmit = transmit
+        self._device_rate = 0.0
 
     def device_rate(self) -> float:
         """Return the rate that the radio was set to, or 0 before this block is connected."""
         return self._device_rate
 
-    def to_basic_block(self) -> Any:
+    def to_basic_block(self) -> gr.basic_block:
         if not self._device_rate:
             self._device_rate = Controls(self._radio()).set_rate(self._samp_rate)
             self._step = (self._device_rate / self._samp_rate) ** (-1 if self._transmit else 1)

@@ -8,14 +8,16 @@ import pmt
 from numpy.typing import ArrayLike
 
 from ..dsp import checks
-from ..dsp.channel.impairments import Channel, exponential_profile
-from ..dsp.signals.waveform import Waveform
+from ..dsp.errors import InputError
 from ..io.waveform_file import find_waveform
-from .support.agreement import Agreement, size_of
-from .support.base import Tag
+from ..paper.channel import Channel, exponential_profile
+from ..signals.waveform import Waveform
+from .support.base import Agreement, log, size_of
 from .support.resampling import ResamplingBlock
-from .support.tags import TRUTH_TAGS, TX_FRAME, TX_START
+from .support.tags import TRUTH_TAGS, TX_FRAME, TX_START, Tag
 
+_FRAME_KEYS = TX_FRAME, "packet_len", "packet_length", "tx_sob"
+_UNTAGGED_PREAMBLES = 10  # lengths of a preamble, after which a stream with no frame tag is reported
 FADING = ("none", "once", "per-frame")
 
 
@@ -30,11 +32,14 @@ class channel_impairments(ResamplingBlock):
         sfo: η, a ratio within ±1e-3.
         snr_db: mean received signal power over noise power. None is noiseless.
         taps: a fixed impulse response. None or empty is flat.
-        fading: `none`, or Rayleigh taps drawn `once` or `per-frame` (at each `tx_frame` tag).
+        fading: `none`, or Rayleigh taps drawn `once` or `per-frame`, at the tag that begins each frame.
         profile: the Rayleigh taps' mean powers. By default the paper's five.
         signal_power: the input's mean power inside frames. `preamble_generator` gives 1.
         seed: of fading and noise.
         snr_sweep, sweep_frames: step through these SNRs, that many frames each, in place of `snr_db`.
+        doppler: the largest Doppler shift, in subcarriers. Each tap then fades with Jakes's spectrum.
+        linewidth: the full 3 dB width of Wiener phase noise, in subcarriers.
+        frame_tag_key: the tag that begins a frame of another source. By default `packet_len` and `tx_sob` do.
     """
 
     def __init__(
@@ -50,6 +55,9 @@ class channel_impairments(ResamplingBlock):
         seed: int = 0,
         snr_sweep: Sequence[float] = (),
         sweep_frames: int = 1000,
+        doppler: float = 0.0,
+        linewidth: float = 0.0,
+        frame_tag_key: str = "",
     ) -> None:
         super().__init__()
         self._waveform = find_waveform(waveform)
@@ -58,15 +66,17 @@ class channel_impairments(ResamplingBlock):
         self._taps = checks.taps("taps", taps)
         self._profile = checks.profile(profile)
         if self._taps is not None and fading != "none":
-            raise ValueError("give taps or fading, not both; the powers of fading taps go in profile")
+            raise InputError("give taps or fading, not both; the powers of fading taps go in profile")
         if self._profile is not None and fading == "none":
-            raise ValueError("profile needs fading='once' or fading='per-frame'")
+            raise InputError("profile needs fading='once' or fading='per-frame'")
         if fading != "none" and self._profile is None:
             self._profile = exponential_profile()
         self._signal_power = checks.number("signal_power", signal_power, 1e-30)
         self._seed = checks.integer("seed", seed, 0)
         self._sweep = checks.vector("snr_sweep", snr_sweep).real.tolist()
         self._sweep_frames = checks.integer("sweep_frames", sweep_frames, 1)
+        self._frame_keys = (frame_tag_key,) if frame_tag_key else _FRAME_KEYS
+        self._instability = doppler, linewidth
         self._cfo = self._sfo = 0.0
         self._snr_db: float | None = None
         self._reset()
@@ -92,16 +102,32 @@ class channel_impairments(ResamplingBlock):
             self._snr_db = None if noiseless else checks.number("snr_db", snr_db, -100, 300)
             self._engine.set_snr(self._snr_db)
 
+    def set_doppler(self, doppler: float) -> None:
+        self._set_instability(doppler, self._instability[1])
+
+    def set_linewidth(self, linewidth: float) -> None:
+        self._set_instability(self._instability[0], linewidth)
+
+    def _set_instability(self, doppler: float, linewidth: float) -> None:
+        with self._lock:
+            self._engine.set_instability(doppler, linewidth)
+            self._instability = doppler, linewidth
+
     def _reset(self) -> None:
         self._begin(Channel(self._waveform, self._taps, self._profile, self._signal_power, self._seed))
         self._engine.set_offsets(self._cfo, self._sfo)
         self._engine.set_snr(self._snr_db)
+        self._engine.set_instability(*self._instability)
         self._frames = 0
+        self._frame_at = -1
+        self._needs_tags = self._fading == "per-frame" or bool(self._sweep)
 
     def _process(self, samples: np.ndarray, tags: list[Tag]) -> None:
-        redraws, marked = [], []
+        redraws = []
+        marked = []
         for tag in tags:
-            if tag.name == TX_FRAME:
+            if tag.name in self._frame_keys and tag.offset != self._frame_at:
+                self._frame_at = tag.offset
                 if self._fading == "per-frame":
                     redraws.append(tag.offset - self._read)
                 if self._sweep and self._frames % self._sweep_frames == 0:
@@ -114,3 +140,11 @@ class channel_impairments(ResamplingBlock):
             if tag.name not in TRUTH_TAGS:
                 marked.append(tag)
         self._resample(samples, marked, redraws)
+        is_late = self._read + len(samples) > _UNTAGGED_PREAMBLES * self._waveform.preamble_len and samples.any()
+        if self._needs_tags and not self._frames and is_late:
+            self._needs_tags = False
+            log.warning(
+                "channel_impairments cannot fade per frame or sweep the SNR: its input has no tag %s to show where "
+                "frames begin. Give frame_tag_key, or add tags with Stream to Tagged Stream",
+                " or ".join(self._frame_keys),
+            )

@@ -1,12 +1,11 @@
 """The `clock_estimator` block."""
 
 from ..dsp import checks
-from ..dsp.receiver.readings import Readings
-from ..dsp.receiver.records import Record
-from ..dsp.signals.waveform import Waveform
 from ..io.waveform_file import find_waveform
-from .support.agreement import MESSAGE_KEY, Agreement, sign, spacing_of
-from .support.base import Block
+from ..receiver.readings import Readings
+from ..receiver.records import Record, TransmitterRecord
+from ..signals.waveform import Waveform
+from .support.base import MESSAGE_KEY, Agreement, Block, sign, spacing_of
 from .support.tags import symbol
 
 
@@ -42,7 +41,7 @@ class clock_estimator(Block):
         with self._lock:
             self._readings.center_freq = checks.optional_positive("center_freq", center_freq)
 
-    def readings(self) -> list[Record]:
+    def readings(self) -> list[TransmitterRecord]:
         """Return the latest reading of each transmitter, the one with most frames first."""
         with self._lock:
             return self._readings.all()

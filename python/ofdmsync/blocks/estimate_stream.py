@@ -3,12 +3,13 @@
 import time
 from collections import deque
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+import pmt
 
 from ..dsp import checks
-from ..dsp.receiver.records import Record
+from ..dsp.errors import InputError
+from ..receiver.records import Record
 from .support.base import WORK_DONE, Block
 
 _LINGER = 3.0  # seconds of output after the last message, so that a display is sure to draw it
@@ -30,14 +31,14 @@ class estimate_stream(Block):
     def __init__(self, keys: Sequence[str] = ("cfo", "sfo_ppm"), vlen: int = 1, update_rate: float = 0.0) -> None:
         keys = keys.replace(",", " ").split() if isinstance(keys, str) else keys
         if not isinstance(keys, list | tuple) or not keys or not all(isinstance(key, str) for key in keys):
-            raise ValueError(f"keys must list message keys, such as ['cfo', 'sfo_ppm'], not {keys!r}")
+            raise InputError(f"keys must list message keys, such as ['cfo', 'sfo_ppm'], not {keys!r}")
         vlen = checks.integer("vlen", vlen, 1, 1 << 16)
         super().__init__(None, [(np.float32, (vlen,))] * len(keys))
         self._keys = list(keys)
         self._update_rate = checks.number("update_rate", update_rate, 0, 1e4)
         self._latest = [np.array(np.nan)] * len(keys)
         self._rows = np.full((len(keys), vlen), np.nan, np.float32)
-        self._unread: deque[Any] = deque(maxlen=_MOST_UNREAD)
+        self._unread: deque[pmt.pmt_base] = deque(maxlen=_MOST_UNREAD)
         self._waiting: deque[np.ndarray] = deque(maxlen=max(2, _MOST_WAITING // vlen))
         # Qt's vector sink draws the item after the first that it is given, so each update is sent twice, together.
         self._copies = 2 if vlen > 1 and self._update_rate else 1
@@ -49,7 +50,7 @@ class estimate_stream(Block):
         self._due = self._heard = time.monotonic()
         return True
 
-    def _handle_estimate(self, message: Any) -> None:
+    def _handle_estimate(self, message: pmt.pmt_base) -> None:
         """A display shows few of the messages, so those are read when it is due. Reading all would starve it."""
         if self._update_rate:
             self._unread.append(message)
@@ -62,8 +63,9 @@ class estimate_stream(Block):
         latest = [np.asarray(record.get(key, value)) for key, value in zip(self._keys, self._latest)]
         for key, value, row in zip(self._keys, latest, self._rows):
             if value.dtype.kind not in "biufc" or value.shape not in ((), row.shape):
-                raise ValueError(f"its {key} is neither a number nor a vector of vlen = {len(row)}")
-        self._latest, self._heard = latest, time.monotonic()
+                raise InputError(f"its {key} is neither a number nor a vector of vlen = {len(row)}")
+        self._latest = latest
+        self._heard = time.monotonic()
         if not self._update_rate:
             self._advance()
 

@@ -7,26 +7,27 @@ import pmt
 
 from .. import preparation
 from ..dsp import checks
-from ..dsp.clock.timebase import Timebase
-from ..dsp.detection.synchroniser import Preambles, Synchroniser
-from ..dsp.receiver.frame_records import preamble_table, records
-from ..dsp.signals.waveform import Waveform
+from ..dsp.errors import InputError
 from ..io.waveform_file import find_waveform
-from .support.agreement import MESSAGE_KEY, Agreement, preamble_of, sign
-from .support.base import RECEIVER_CHUNK, StreamBlock, Tag, collect_once
-from .support.radio_tags import note_radio_tags
-from .support.tags import ESTIMATE_TAGS, symbol
+from ..paper.user_methods import Method
+from ..receiver.detection.synchroniser import Preambles, Synchroniser
+from ..receiver.records import preamble_table, records
+from ..receiver.timebase import Timebase
+from ..signals.waveform import Waveform
+from .support.base import MESSAGE_KEY, RECEIVER_CHUNK, Agreement, StreamBlock, collect_once, preamble_of, sign
+from .support.tags import ESTIMATE_TAGS, Tag, note_radio_tags, symbol
 
 
 class joint_ml_sync(StreamBlock):
-    """Finds each frame and estimates its CFO and SFO from the two training symbols. Samples pass unchanged.
+    """Finds each frame and estimates its CFO and SFO from its training symbols. Samples pass unchanged.
 
     On each frame's `start` it sets the tags `frame_start`, `cfo_est` and `sfo_est`, in place of any from upstream, and
     it sends a dict a frame on the port `estimates`.
 
     Args:
         waveform: a preset's name, a Waveform, or a waveform file.
-        method: `kim`, `kim-grid`, `nguyen-le`, `moose` or `time-ml`; see `estimate`.
+        method: `kim`, `kim-grid`, `nguyen-le`, `moose` or `time-ml`; see `estimate`. Or your own, as a function
+            `f(preambles, waveform)` or as `FILE.py:NAME`.
         samp_rate: gives `cfo_hz`. An `rx_rate` tag overrides it.
         max_cfo: the CFO is resolved within this many subcarriers on each side.
         taps: the tap span of `time-ml`, centred on the channel. None leaves room for fractional timing.
@@ -38,7 +39,7 @@ class joint_ml_sync(StreamBlock):
     def __init__(
         self,
         waveform: Waveform | str = "qpsk64",
-        method: str = "kim",
+        method: Method = "kim",
         samp_rate: float | None = None,
         max_cfo: float = 4.0,
         taps: int | None = None,
@@ -48,19 +49,20 @@ class joint_ml_sync(StreamBlock):
         waveform = find_waveform(waveform)
         self._tag_key = tag_key or ""
         if not isinstance(self._tag_key, str):
-            raise ValueError(f"tag_key must be a string, not {tag_key!r}")
+            raise InputError(f"tag_key must be a string, not {tag_key!r}")
         self._synchroniser = Synchroniser(waveform, method, max_cfo, taps, not tag_key, self._announce_aside)
         self._helper = ThreadPoolExecutor(1)
         self._announced: list[Future[None]] = []
         self._timebase = Timebase(checks.optional_positive("samp_rate", samp_rate))
-        self._fft_len, self._shift = waveform.fft_len, 0
+        self._fft_len = waveform.fft_len
+        self._shift = 0
         self._signature, self._agreement = {MESSAGE_KEY: sign(self, waveform)}, Agreement(self, waveform, preamble_of)
         self.message_port_register_out(symbol("estimates"))
         preparation.prepare([preparation.TAGGED] if tag_key else preparation.RECEIVER)
         self._synchroniser.prepare()
         collect_once(joint_ml_sync)
 
-    def set_method(self, method: str) -> None:
+    def set_method(self, method: Method) -> None:
         with self._lock:
             self._synchroniser.set_method(method)
 
@@ -105,7 +107,8 @@ class joint_ml_sync(StreamBlock):
         self._emit(self._synchroniser.released)  # a view, which is sent before more input is taken
 
     def _announce(self, found: Preambles) -> None:
-        frames, add_tag = found.frames, self.gateway.add_item_tag
+        frames = found.frames
+        add_tag = self.gateway.add_item_tag
         number_key, cfo_key, sfo_key = map(symbol, ESTIMATE_TAGS)
         signature = pmt.from_long(self._signature[MESSAGE_KEY])
         for number, start, cfo, sfo in zip(*(frames[key].tolist() for key in ("frame", "start", "cfo", "sfo"))):
@@ -113,5 +116,6 @@ class joint_ml_sync(StreamBlock):
             add_tag(0, start + self._shift, cfo_key, pmt.from_double(cfo))
             add_tag(0, start + self._shift, sfo_key, pmt.from_double(sfo))
         if len(frames) and self._is_heard("estimates"):
-            stamps, method = self._timebase.stamp(frames["start"]), self._synchroniser.method
+            stamps = self._timebase.stamp(frames["start"])
+            method = self._synchroniser.method
             self._publish("estimates", *records(preamble_table(frames, stamps, self._fft_len, method)))

@@ -8,15 +8,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..dsp import checks
-from ..dsp.channel.impairments import exponential_profile
-from ..dsp.estimators.bounds import mean_bounds
-from ..dsp.estimators.scoring import Mark, Pairing, Score
-from ..dsp.receiver.records import Record, number_in
-from ..dsp.signals.waveform import Waveform
 from ..io.mse_table import SharedTable
 from ..io.waveform_file import find_waveform
-from .support.base import StreamBlock, Tag
-from .support.tags import CFO_EST, SFO_EST, TRUTH_TAGS, symbol, tag_groups
+from ..paper.bounds import mean_bounds
+from ..paper.channel import exponential_profile
+from ..paper.scoring import Mark, Pairing, Score
+from ..receiver.records import Record, number_in
+from ..signals.waveform import Waveform
+from .support.base import StreamBlock
+from .support.tags import CFO_EST, SFO_EST, TRUTH_TAGS, Tag, symbol, tag_groups
 
 
 class mse_probe(StreamBlock):
@@ -105,12 +105,13 @@ class mse_probe(StreamBlock):
             if self._truth is None or truth[1:] != self._truth[1:]:
                 self._running = Score()
                 self._save()
-            self._truth, scored = truth, True
+            self._truth = truth
+            scored = True
             for score in (self._running, self._scores[truth.snr_db]):
                 if estimate is None:
                     score.missed += 1
                 else:
-                    score.add([(estimate.cfo - truth.cfo) ** 2, (estimate.sfo - truth.sfo) ** 2])
+                    score.add_errors([estimate.cfo - truth.cfo, estimate.sfo - truth.sfo])
             self._publish_stats(estimate, truth.snr_db)
         if scored:
             self._publish_curves()

@@ -5,14 +5,13 @@ from collections import deque
 import numpy as np
 
 from ..dsp import checks
-from ..dsp.channel.corrector import MAX_CFO_STD, MAX_SFO_STD, Corrector
-from ..dsp.receiver.records import Record, number_in
-from ..dsp.signals.waveform import Waveform
+from ..dsp.resampling import MAX_CFO_STD, MAX_SFO_STD, Corrector
 from ..io.waveform_file import find_waveform
-from .support.agreement import Agreement, size_of
-from .support.base import Tag
+from ..receiver.records import Record, number_in
+from ..signals.waveform import Waveform
+from .support.base import Agreement, size_of
 from .support.resampling import ResamplingBlock
-from .support.tags import FRAME_START
+from .support.tags import FRAME_START, Tag
 
 
 class offset_corrector(ResamplingBlock):
@@ -37,7 +36,8 @@ class offset_corrector(ResamplingBlock):
     ) -> None:
         super().__init__()
         waveform = find_waveform(waveform)
-        self._fft_len, self._agreement = waveform.fft_len, Agreement(self, waveform, size_of)
+        self._agreement = Agreement(self, waveform, size_of)
+        self._fft_len = waveform.fft_len
         self._limits = {
             "cfo": checks.number("max_cfo_std", max_cfo_std, 0),
             "sfo": checks.number("max_sfo_std", max_sfo_std, 0),
@@ -101,7 +101,8 @@ class offset_corrector(ResamplingBlock):
         self._framed |= bool(starts)
         if not self._framed:
             self._catch_up(np.inf)
-        done, waiting = self._read, deque(tags)
+        done = self._read
+        waiting = deque(tags)
         for start in starts:
             if self._updates and self._updates[0][0] <= start:
                 before = [waiting.popleft() for _ in range(sum(tag.offset < start for tag in waiting))]

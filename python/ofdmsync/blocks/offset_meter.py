@@ -1,10 +1,10 @@
 """The `offset_meter` block."""
 
 from ..dsp import checks
-from ..dsp.receiver.settings import DEFAULT_MAX_CFO, Settings
-from ..dsp.signals.waveform import Waveform
-from ..dsp.tracking.tracker import DEFAULT_FORGETTING
 from ..io.waveform_file import find_waveform
+from ..receiver.settings import DEFAULT_MAX_CFO, Settings
+from ..receiver.tracking.tracker import DEFAULT_FORGETTING
+from ..signals.waveform import Waveform
 from .support.meter import Meter
 
 
@@ -12,7 +12,7 @@ class offset_meter(Meter):
     """Measures each transmitter's CFO and SFO in a stream: synchroniser, tracker and clock estimator in one block.
 
     The port `readings` gets the reading of each transmitter that was heard, every `interval` seconds of signal. The
-    port `frames`, if it is connected, gets a dict a frame. Both have the keys of `analyze --json`.
+    port `frames`, if it is connected, gets a dict a frame. Both have the keys that `analyze` gives.
 
     Args:
         waveform: a preset's name, a Waveform, or a waveform file.
@@ -62,7 +62,7 @@ class offset_meter(Meter):
 
     def set_center_freq(self, center_freq: float | None) -> None:
         with self._lock:
-            self._chain.ledger.readings.center_freq = checks.optional_positive("center_freq", center_freq)
+            self._chain.totals.readings.center_freq = checks.optional_positive("center_freq", center_freq)
 
     def set_max_cfo(self, max_cfo: float) -> None:
         with self._lock:

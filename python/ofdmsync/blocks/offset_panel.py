@@ -1,13 +1,12 @@
 """The `offset_panel` block."""
 
 import contextlib
-from typing import Any
 
 import numpy as np
 
 from ..dsp import checks
-from ..dsp.receiver.records import Record
-from ..io.errors import require
+from ..dsp.errors import InputError, require
+from ..receiver.records import Record
 from .support.base import Block
 from .support.pmt_codec import from_message
 from .support.tags import symbol
@@ -34,15 +33,15 @@ class offset_panel(Block):
         widgets = require("PyQt5.QtWidgets", "offset_panel", "install python3-pyqt5")
         require("pyqtgraph", "offset_panel", "install python3-pyqtgraph, or `pip install pyqtgraph`")
         if widgets.QApplication.instance() is None:
-            raise ValueError("offset_panel needs a QApplication: in GRC, set Generate Options to QT GUI")
-        from ..panel.widget import PanelWidget
+            raise InputError("offset_panel needs a QApplication: in GRC, set Generate Options to QT GUI")
+        from .panel.widget import PanelWidget
 
         self._symbols: np.ndarray = np.zeros(0, np.complex64)
         # With no handler, a message waits in the port and costs no turn at the GIL. GNU Radio bounds such a queue.
         self.message_port_register_in(symbol("estimates"))
         self._widget = PanelWidget(str(title), span, self._fetch, self._take_symbols if constellation else None)
 
-    def qwidget(self) -> Any:
+    def qwidget(self) -> object:
         return self._widget
 
     def start(self) -> bool:
@@ -51,7 +50,8 @@ class offset_panel(Block):
 
     def _fetch(self) -> list[Record]:
         """Read messages from all over the queue: several senders' come in bursts."""
-        port, records = symbol("estimates"), []
+        port = symbol("estimates")
+        records = []
         messages = [self.gateway.delete_head_nowait(port) for _ in range(self.gateway.nmsgs(port))]
         for message in messages[:: -(1 + len(messages) // _READ | 1)]:  # an odd step meets both of two that alternate
             with contextlib.suppress(ValueError):
@@ -59,7 +59,8 @@ class offset_panel(Block):
         return records[::-1]
 
     def _take_symbols(self) -> np.ndarray:
-        symbols, self._symbols = self._symbols, self._symbols[:0]
+        symbols = self._symbols
+        self._symbols = self._symbols[:0]
         return symbols
 
     def _work(self, input_items: list[np.ndarray], output_items: list[np.ndarray]) -> int:

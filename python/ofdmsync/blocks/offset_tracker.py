@@ -7,17 +7,14 @@ import pmt
 
 from .. import preparation
 from ..dsp import checks
-from ..dsp.clock.timebase import Timebase
-from ..dsp.receiver.frame_records import payload_table, records
 from ..dsp.sample_buffer import NO_SAMPLES
-from ..dsp.signals.waveform import Waveform
-from ..dsp.tracking.payloads import Payloads, starts_of
-from ..dsp.tracking.tracker import DEFAULT_FORGETTING, Tracker
 from ..io.waveform_file import find_waveform
-from .support.agreement import MESSAGE_KEY, Agreement, preamble_of, sign
-from .support.base import RECEIVER_CHUNK, StreamBlock, Tag, collect_once
-from .support.radio_tags import RADIO_TAGS, note_radio_tags
-from .support.tags import ESTIMATE_TAGS, FRAME_START, STREAM_END, symbol, tag_number
+from ..receiver.records import payload_table, records
+from ..receiver.timebase import Timebase
+from ..receiver.tracking.tracker import DEFAULT_FORGETTING, Payloads, Tracker, starts_of
+from ..signals.waveform import Waveform
+from .support.base import MESSAGE_KEY, RECEIVER_CHUNK, Agreement, StreamBlock, collect_once, preamble_of, sign
+from .support.tags import ESTIMATE_TAGS, FRAME_START, RADIO_TAGS, STREAM_END, Tag, note_radio_tags, symbol, tag_number
 
 _OUTPUTS = ("tracked", "untracked")
 _LARGEST_NUMBER = 2.0**62
@@ -55,7 +52,8 @@ class offset_tracker(StreamBlock):
         super().__init__()
         waveform = find_waveform(waveform).with_payload(payload_symbols, modulation)
         self._tracker = Tracker(waveform, forgetting, checks.choice("output", output, _OUTPUTS) == "untracked")
-        self._waveform, self._timebase = waveform, Timebase(checks.optional_positive("samp_rate", samp_rate))
+        self._waveform = waveform
+        self._timebase = Timebase(checks.optional_positive("samp_rate", samp_rate))
         self._starts = starts_of(0, [], 0.0, 0.0)
         self._signature, self._agreement = {MESSAGE_KEY: sign(self, waveform)}, Agreement(self, waveform, preamble_of)
         self.message_port_register_out(symbol("estimates"))
@@ -79,7 +77,8 @@ class offset_tracker(StreamBlock):
         """Turn the frames' tags into `_starts`, as a Tag for each is slow. Return the first, and the stream's own."""
         columns: dict[int, dict[int, float]] = {id(key): {} for key in _FRAME_KEYS}
         numbers, cfos, sfos = columns.values()
-        own, tags = set(map(id, _STREAM_KEYS)), []
+        own = set(map(id, _STREAM_KEYS))
+        tags = []
         for tag in self.gateway.get_tags_in_range(0, self._read, self._read + count):
             key = id(tag.key)
             if key in own or key in columns and not numbers:
@@ -101,13 +100,17 @@ class offset_tracker(StreamBlock):
         self._report(self._tracker.track(final=True))
 
     def _report(self, payloads: Payloads) -> None:
-        add_tag, number_key, length_key = self.gateway.add_item_tag, symbol(FRAME_START), symbol("packet_len")
-        place, outcomes, is_tracked = self._emitted, payloads.outcomes, payloads.is_tracked
+        add_tag = self.gateway.add_item_tag
+        number_key = symbol(FRAME_START)
+        length_key = symbol("packet_len")
+        place = self._emitted
+        outcomes = payloads.outcomes
+        is_tracked = payloads.is_tracked
         for number, size in zip(outcomes["frame"][is_tracked].tolist(), payloads.sizes[is_tracked].tolist()):
             add_tag(0, place, number_key, pmt.from_long(number))
             add_tag(0, place, length_key, _length(size))
             place += size
-        for symbols in [each.untracked.ravel() for each in payloads.comparisons] or [payloads.symbols]:
+        for symbols in [comparison.untracked.ravel() for comparison in payloads.comparisons] or [payloads.symbols]:
             self._emit(symbols)
         if len(outcomes) and self._is_heard("estimates"):
             table = payload_table(payloads, self._timebase.stamp(outcomes["start"]), self._waveform)

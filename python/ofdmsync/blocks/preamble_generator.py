@@ -6,11 +6,10 @@ import numpy as np
 import pmt
 
 from ..dsp import checks
-from ..dsp.signals.frames import FrameMaker
-from ..dsp.signals.waveform import Waveform
 from ..io.waveform_file import find_waveform
-from .support.agreement import sign
-from .support.base import CHUNK, StreamBlock
+from ..signals.frames import FrameMaker
+from ..signals.waveform import Waveform
+from .support.base import CHUNK, StreamBlock, sign
 from .support.tags import STREAM_END, TX_FRAME, TX_START
 
 
@@ -66,7 +65,9 @@ class preamble_generator(StreamBlock):
     def _generate(self) -> Iterator[np.ndarray]:
         maker = self._maker
         while self._number < self._frames or not self._frames:
-            maker.gap, amplitude, number = self._gap, self._amplitude, self._number
+            maker.gap = self._gap
+            amplitude = self._amplitude
+            number = self._number
             self._number += 1
             self._tag(self._emitted, TX_FRAME, pmt.from_long(number), self._source)
             self._tag(self._emitted + maker.start, TX_START, pmt.from_long(number))

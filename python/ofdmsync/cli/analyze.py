@@ -13,18 +13,18 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..measure.text import FrameTable, Record, print_devices, print_readings
 from ..progress import reading_progress
 from . import options as shared
+from .text import FrameTable, print_devices, print_readings
 
 if TYPE_CHECKING:
     import numpy as np
 
-    from ..dsp.receiver.frame_records import Frames
-    from ..dsp.receiver.ledger import Ledger
-    from ..dsp.receiver.settings import Settings
     from ..io.recordings.recording import Recording
     from ..io.recordings.writer import Writer
+    from ..receiver.chain import Totals
+    from ..receiver.records import FrameRecord, Frames, TransmitterRecord
+    from ..receiver.settings import Settings
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -40,22 +40,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _play(recording: Recording, settings: Settings, on_frames: Callable[[Frames], None]) -> Ledger:
+def _play(recording: Recording, settings: Settings, on_frames: Callable[[Frames], None]) -> Totals:
     from ..flowgraphs.playback import Playback
 
     flowgraph = Playback(recording, settings, on_frames)
     flowgraph.execute()
-    return flowgraph.ledger
+    return flowgraph.totals
 
 
 def _annotator(
     options: argparse.Namespace, recording: Recording, settings: Settings
-) -> tuple[Writer, Callable[[Record], None]]:
+) -> tuple[Writer, Callable[[FrameRecord], None]]:
     """Return the writer of the copy, and the function that annotates a frame in it."""
-    from ..io.recordings.notes import waveform_note
     from ..io.recordings.writer import Writer, sigmf_name
+    from ..io.waveform_file import waveform_note
 
-    name, waveform = sigmf_name(options.annotate), settings.waveform
+    name = sigmf_name(options.annotate)
+    waveform = settings.waveform
     writer = Writer(name, recording.samp_rate, options.outputs, inherited=recording.metadata)
     metadata = writer.metadata
     assert metadata
@@ -63,91 +64,100 @@ def _annotator(
     for capture in recording.captures:
         metadata.add_capture(capture)
 
-    def annotate(record: Record) -> None:
-        first, length = record["start"] - waveform.guard_len * settings.stride, waveform.preamble_len * settings.stride
+    def annotate(record: FrameRecord) -> None:
+        first = record["start"] - waveform.guard_len * settings.stride
+        length = waveform.preamble_len * settings.stride
         metadata.annotate(round(first), round(length), f"{waveform.name} preamble", record)
 
     return writer, annotate
 
 
-def _print_json(record: Record) -> None:
-    from ..dsp.receiver.records import plain
+def _print_json(record: FrameRecord | TransmitterRecord) -> None:
+    from ..receiver.records import plain
 
     print(json.dumps(plain(record)))
 
 
 def run(options: argparse.Namespace) -> int:
-    from ..dsp.receiver.frame_records import each_record
     from ..io.files import save_figure
     from ..io.waveform_file import save_waveform
-    from ..measure.analysis import final_readings, receive, tapped
-    from ..measure.frame_plot import Plot
-    from ..measure.learning import describe
-    from ..measure.planning import make_plan
+    from ..receiver.records import each_record
+    from ..survey.analysis import final_readings, receive, tapped
+    from ..survey.planning import make_plan
+    from .advice import describe_waveform, explain, notes
+    from .frame_plot import Plot
 
     recording = shared.open_input(options)
     if options.plot:
         options.outputs.claim_image(options.plot)
     if options.save_waveform:
         options.outputs.claim(options.save_waveform)
-    recording, settings, notes, silence = make_plan(
-        recording, shared.source_from(options), shared.request_from(options)
-    )
-    if silence:
-        print(silence, file=sys.stderr)
+    source = shared.source_from(options)
+    request = shared.request_from(options)
+    plan = make_plan(recording, source, request)
+    if plan.absence:
+        print(explain(plan.absence, source), file=sys.stderr)
         return int(bool(options.save_waveform))
-    for note in notes + [f"{settings.waveform.name} has no payload to track"] * bool(
-        options.track and not settings.track
-    ):
+    recording = plan.recording
+    settings = plan.settings
+    for note in notes(plan, request):
         print(f"note: {note}", file=sys.stderr)
+    if options.track and not settings.track:
+        print(f"note: {settings.waveform.name} has no payload to track", file=sys.stderr)
     if options.save_waveform:
         rate = f"\nIts sample rate is {settings.waveform_rate:.12g} S/s." if settings.waveform_rate else ""
-        save_waveform(settings.waveform, options.save_waveform, describe(settings.waveform) + rate)
-    table, plot = FrameTable(settings.track, bool(settings.waveform.framing.header_symbols)), Plot(settings)
-    takers: list[Callable[[Record], object]] = [] if options.summary else [_print_json if options.json else table.add]
+        save_waveform(settings.waveform, options.save_waveform, describe_waveform(settings.waveform) + rate)
+    table = FrameTable(settings.track, bool(settings.waveform.framing.header_symbols))
+    plot = Plot(settings)
+    takers: list[Callable[[FrameRecord], object]] = (
+        [] if options.summary else [_print_json if options.json else table.add]
+    )
     taps: list[Callable[[np.ndarray], object]] = []
     if options.plot:
-        takers, taps = [*takers, plot.add], [plot.keep]
+        takers = [*takers, plot.add]
+        taps = [plot.keep]
     if recording.once:
         takers.append(lambda record: sys.stdout.flush())
     with contextlib.ExitStack() as stack:
         if options.annotate:
             writer, annotate = _annotator(options, recording, settings)
-            takers, taps = [*takers, annotate], [*taps, stack.enter_context(writer).write]
+            takers = [*takers, annotate]
+            taps = [*taps, stack.enter_context(writer).write]
         taps.append(stack.enter_context(reading_progress(recording.length, options.summary or not sys.stdout.isatty())))
         engine = _play if options.engine == "flowgraph" else receive
-        ledger = engine(tapped(recording, taps), settings, each_record(settings, takers))
-    readings = final_readings(ledger)
+        totals = engine(tapped(recording, taps), settings, each_record(settings, takers))
+    readings = final_readings(totals)
     if options.plot and readings:
         save_figure(plot.draw(recording.name, readings), options.plot)
     if not options.json:
-        _summarise(ledger, readings)
-    for reading in readings * (options.json and options.summary):
-        _print_json(reading)
+        _summarise(totals, readings)
+    elif options.summary:
+        for reading in readings:
+            _print_json(reading)
     return 0
 
 
-def _summarise(ledger: Ledger, readings: list[Record]) -> None:
-    from ..dsp.tracking import state
-    from ..dsp.tracking.payloads import REASONS
+def _summarise(totals: Totals, readings: list[TransmitterRecord]) -> None:
+    from ..receiver.tracking import state
+    from ..receiver.tracking.tracker import REASONS
 
-    settings = ledger.settings
-    tracked = f", {ledger.tracked} tracked" if settings.track else ""
+    settings = totals.settings
+    tracked = f", {totals.tracked} tracked" if settings.track else ""
     sources = f" from {len(readings)} transmitters" if len(readings) > 1 else ""
-    print(f"\n{ledger.frames} frames{sources}{tracked}. Each ± is one standard deviation.")
+    print(f"\n{totals.frames} frames{sources}{tracked}. Each ± is one standard deviation.")
     (print_devices if settings.by_address else print_readings)(readings, settings.spacing)
-    mends = {
+    fixes = {
         REASONS[
             state.WRONG_SIGNS
         ]: "give pilot_polarity (such as [1] for constant pilots) and pilot_symbols in a waveform file",
         REASONS[state.WRONG_POINTS]: "check --modulation, or reduce echoes and distortion",
         REASONS[state.ENDS_EARLY]: "give fewer --payload-symbols, or unknown",
     }
-    for reason, count in ledger.failures.most_common(1) * (2 * ledger.tracked < ledger.frames):
-        has_mend = reason in mends and not settings.waveform.framing.header_symbols
-        print(f"{count} frames were not tracked: {reason}{f'; {mends[reason]}' if has_mend else ''}.")
+    for reason, count in totals.failures.most_common(1) if 2 * totals.tracked < totals.frames else ():
+        has_fix = reason in fixes and not settings.waveform.framing.header_symbols
+        print(f"{count} frames were not tracked: {reason}{f'; {fixes[reason]}' if has_fix else ''}.")
     if not settings.track and not settings.frame_period and readings:
-        mend = (
+        fix = (
             "leave out --no-track" if settings.waveform.has_payload else "give --payload-symbols if there is a payload"
         )
-        print(f"Preambles say little about a real clock: {mend}, or --frame-period for periodic frames.")
+        print(f"Preambles say little about a real clock: {fix}, or --frame-period for periodic frames.")

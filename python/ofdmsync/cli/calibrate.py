@@ -14,19 +14,20 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from ..dsp.choices import SIGNALS
-from ..measure.text import uncertain
+from ..dsp.errors import InputError
 from ..progress import reading_progress
 from . import options as shared
 from . import radio_options
+from .text import uncertain
 
 if TYPE_CHECKING:
-    from ..dsp.calibration.calibrator import Calibrator
-    from ..dsp.calibration.verdict import Reading
     from ..io.corrections import Correction
     from ..io.recordings.recording import Recording
-    from ..measure.calibration import Target
-    from ..measure.calibration_watch import Progress
-    from ..measure.scan import Found
+    from ..stations.calibrator import Calibrator
+    from ..stations.crystal import Reading
+    from ..stations.scan import Found
+    from ..survey.calibration import Progress
+    from ..survey.request import Target
 
 _PLOT_STEP = 0.05  # seconds
 
@@ -85,7 +86,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _progress(options: argparse.Namespace, calibrator: Calibrator) -> Progress:
-    from ..measure.calibration_watch import Progress
+    from ..survey.calibration import Progress
 
     first: list[float] = []
 
@@ -93,9 +94,11 @@ def _progress(options: argparse.Namespace, calibrator: Calibrator) -> Progress:
         if options.json:
             print(json.dumps({"seconds": seconds, **(reading or {"stations": []})}), flush=True)
         elif reading:
-            first.extend([reading["ppm_correction"]] * (not first))
+            if not first:
+                first.append(reading["ppm_correction"])
             value = uncertain(reading["ppm_correction"], reading["ppm_correction_std"])
-            drift, snr_db = reading["ppm_correction"] - first[0], reading["stations"][0]["snr_db"]
+            drift = reading["ppm_correction"] - first[0]
+            snr_db = reading["stations"][0]["snr_db"]
             print(f"{seconds:7.1f} s  correction {value} ppm  drift {drift:+.2f} ppm  SNR {snr_db:.1f} dB", flush=True)
         else:
             print(f"{seconds:7.1f} s  no station", flush=True)
@@ -106,14 +109,14 @@ def _progress(options: argparse.Namespace, calibrator: Calibrator) -> Progress:
 
 
 def _from_file(options: argparse.Namespace, recording: Recording) -> tuple[Reading, Progress]:
-    from ..measure.calibration import calibrate_recording
+    from ..survey.calibration import calibrate_recording
 
     with reading_progress(recording.length, not options.watch) as advance:
         return calibrate_recording(recording, _target(options), partial(_progress, options), advance)
 
 
 def _target(options: argparse.Namespace) -> Target:
-    from ..measure.calibration import Target
+    from ..survey.request import Target
 
     return Target(options.signal, options.durations, options.ppm or 0.0, options.offset, options.swap_iq)
 
@@ -121,7 +124,7 @@ def _target(options: argparse.Namespace) -> Target:
 def _saved_station(options: argparse.Namespace) -> Found | None:
     """Return where this radio was last calibrated. Its correction is not applied."""
     from ..io.corrections import load_corrections
-    from ..measure.scan import Found
+    from ..stations.scan import Found
 
     try:
         entries = load_corrections().items()
@@ -129,11 +132,11 @@ def _saved_station(options: argparse.Namespace) -> Found | None:
         print(f"warning: {error}", file=sys.stderr)
         return None
     own = [
-        each
-        for name, each in entries
-        if (name == options.name if options.name else options.source in (name, each.source))
+        entry
+        for name, entry in entries
+        if (name == options.name if options.name else options.source in (name, entry.source))
     ]
-    entry = max(own, key=lambda each: each.date or "", default=None)
+    entry = max(own, key=lambda entry: entry.date or "", default=None)
     if (
         entry
         and entry.frequency
@@ -147,11 +150,11 @@ def _saved_station(options: argparse.Namespace) -> Found | None:
 
 def _from_radio(options: argparse.Namespace) -> tuple[Reading, Progress]:
     from .. import preparation
-    from ..dsp.calibration.calibrator import Calibrator
     from ..flowgraphs.calibrator import Tap
     from ..io.radios.drivers import check_radio, open_radio
-    from ..measure.radio_calibration import SCAN_RATE, STATION_RATE, Listener
-    from ..measure.scan_bands import choose_bands
+    from ..stations.bands import choose_bands
+    from ..stations.calibrator import Calibrator
+    from ..survey.radio_calibration import SCAN_RATE, STATION_RATE, Listener
 
     tuning = radio_options.tuning_from(
         options, options.rate or (STATION_RATE if options.freq and options.signal != "nr" else SCAN_RATE)
@@ -179,8 +182,9 @@ def _save(name: str, result: Reading, options: argparse.Namespace, before: Corre
     from ..io.corrections import Correction, corrections_path, save_correction
 
     if "settings" not in result:
-        raise ValueError("nothing was saved, as the correction is too loose to act on")
-    station, now = result["stations"][0], time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime())
+        raise InputError("nothing was saved, as the correction is too loose to act on")
+    station = result["stations"][0]
+    now = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime())
     values = result.get("ppm_total", result["ppm_correction"]), result["ppm_correction_std"]
     where = station["signal"], station["station"], result.get("frequency", options.freq)
     save_correction(name, Correction(round(values[0], 4), round(values[1], 4), now, options.source, *where))
@@ -191,16 +195,16 @@ def _save(name: str, result: Reading, options: argparse.Namespace, before: Corre
 
 
 def run(options: argparse.Namespace) -> int:
+    from ..dsp.errors import NothingHeard
     from ..io.corrections import corrections_path, load_corrections
-    from ..io.errors import NothingHeard
     from ..io.files import save_figure
     from ..io.radios.drivers import driver_of
-    from ..measure.calibration_text import calibration_lines
+    from .calibration_text import calibration_lines
 
     shared.resolve_ppm(options, options.source)
     name = options.name or options.source
     if options.save and not name:
-        raise ValueError("--save needs to know which radio made the recording: give --name, such as --name rtlsdr")
+        raise InputError("--save needs to know which radio made the recording: give --name, such as --name rtlsdr")
     saved = load_corrections() if options.save else {}  # a damaged file is refused before the work is done
     recording = None if options.source else shared.open_input(options)
     if options.plot:
@@ -218,7 +222,9 @@ def run(options: argparse.Namespace) -> int:
             )
         raise
     if options.plot:
-        save_figure(progress.plot(result), options.plot)
+        from .plots import calibration_figure
+
+        save_figure(calibration_figure(progress, result), options.plot)
     driver = driver_of(options.source) if options.source else None
     print(json.dumps(result) if options.json else "\n".join(calibration_lines(result, driver)), flush=True)
     if options.save:

@@ -9,19 +9,19 @@ from __future__ import annotations
 
 import argparse
 import contextlib
-import itertools
 import sys
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
-from ..measure.text import Record, print_readings
+from ..dsp.errors import InputError
 from ..progress import reading_progress
 from . import options as shared
+from .text import print_readings
 
 if TYPE_CHECKING:
-    from ..dsp.receiver.frame_records import Frames
-    from ..dsp.receiver.settings import Settings
     from ..io.recordings.recording import Recording
+    from ..receiver.records import Frames, TransmitterRecord
+    from ..receiver.settings import Settings
 
 _OUTDATED = "ofdmsync:truth", "core:offset"
 _STRETCH_SECONDS = 1.0  # a crystal that warms up moves by less than 0.2 ppm in this time
@@ -34,41 +34,40 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--sfo", type=shared.ratio, help="remove this SFO, as 30e-6 or 30ppm")
 
 
-def _measure(recording: Recording, pieces: Iterable[Any], settings: Settings) -> list[tuple[int, float, float]]:
+def _measure(recording: Recording, settings: Settings) -> list[tuple[int, float, float]]:
     """Return (first input sample, cfo, sfo) for each stretch, from the reading at that stretch's end."""
-    from ..dsp.channel.corrector import MAX_SFO_STD
-    from ..dsp.clock.clock import ASSUMED_RATE
-    from ..dsp.receiver.chain import Chain
+    from ..dsp.resampling import MAX_SFO_STD
     from ..io.recordings.recording import log
+    from ..receiver.chain import Chain
+    from ..receiver.clock.clock import ASSUMED_RATE
+    from ..survey.analysis import tapped
 
     stretch = _STRETCH_SECONDS * (settings.samp_rate or ASSUMED_RATE)
-    marks: list[tuple[int, Record]] = []
+    marks: list[tuple[int, TransmitterRecord]] = []
 
     def on_frames(frames: Frames) -> None:
         start = round(frames.preambles["start"][-1] * settings.step)
         if start > (marks[-1][0] if marks else 0) + stretch:
-            marks.append((start, chain.ledger.readings.all()[0]))
+            marks.append((start, chain.totals.readings.all()[0]))
 
     chain = Chain(settings, on_frames)
     chain.mark(recording.captures)
     with reading_progress(recording.length) as advance:
-        for piece in pieces:
-            chain.process(piece)
-            advance(piece)
-    chain.finish()
-    readings = chain.ledger.readings.all()
+        chain.run(tapped(recording, [advance]).pieces())
+    readings = chain.totals.readings.all()
     if not readings:
-        raise ValueError(
+        raise InputError(
             f"no {settings.waveform.name} frame was found in {recording.name}: check --waveform and --rate"
         )
     with contextlib.redirect_stdout(sys.stderr):
-        print(f"Measured on {chain.ledger.frames} frames:")
+        print(f"Measured on {chain.totals.frames} frames:")
         print_readings(readings, settings.spacing)
     if len(readings) > 1:
         log.warning("there are %d transmitters: correcting for the one with most frames", len(readings))
-    schedule, sfo = [], None
+    schedule = []
+    sfo = None
     for first, reading in reversed(
-        list(zip([0, *(start for start, _ in marks)], [*(each for _, each in marks), readings[0]]))
+        list(zip([0, *(start for start, _ in marks)], [*(mark for _, mark in marks), readings[0]]))
     ):
         if reading.get("sfo_std", 1) <= MAX_SFO_STD:
             sfo = reading["sfo"]
@@ -83,52 +82,51 @@ def _given(options: argparse.Namespace, settings: Settings) -> list[tuple[int, f
 
     cfo, is_hertz = options.cfo or (0.0, False)
     if is_hertz and not settings.spacing:
-        raise ValueError("--cfo in hertz needs the recording's rate: give --rate")
+        raise InputError("--cfo in hertz needs the recording's rate: give --rate")
     sfo = checks.sfo(options.sfo or 0.0)
     return [(0, checks.cfo(cfo / (settings.spacing or 1.0) if is_hertz else cfo, settings.waveform.fft_len), sfo)]
 
 
 def _open(options: argparse.Namespace, is_given: bool) -> tuple[Recording, Settings]:
-    from ..measure.planning import candidates_for, make_plan
+    from ..survey.planning import candidates_for, make_plan
+    from .advice import notes
 
-    source, request = shared.source_from(options), shared.request_from(options)
+    source = shared.source_from(options)
+    request = shared.request_from(options)
     recording = shared.open_input(options)
     if is_given:
         return recording, candidates_for(recording, request)[0]
-    recording, settings, notes, silence = make_plan(recording, source, request)
-    if silence:
-        raise ValueError(silence)
-    for note in notes:
+    plan = make_plan(recording, source, request)
+    if plan.absence:
+        raise plan.absence
+    for note in notes(plan, request):
         print(f"note: {note}", file=sys.stderr)
-    return recording, settings
+    return plan.recording, plan.settings
 
 
 def _correct_station(options: argparse.Namespace, recording: Recording) -> int:
     """Take the crystal's error out of a station's recording, which keeps its rate and its centre."""
-    from ..dsp.channel.corrector import correct_stretches
+    from ..dsp.resampling import Corrector, correct_stretches
     from ..io.recordings.reader import Replay
     from ..io.recordings.writer import Writer
-    from ..measure.calibration import Target, calibrate_recording
-    from ..measure.calibration_text import calibration_lines
+    from ..survey.calibration import calibrate_recording
+    from ..survey.request import Target
+    from .calibration_text import measurement_lines
 
     info = {key: value for key, value in recording.metadata.get("global", {}).items() if key not in _OUTDATED}
     writer = Writer(options.output, recording.samp_rate, options.outputs, inherited={"global": info})
-    replay, rate, frequency = (
-        Replay(recording, shared.source_from(options).open),
-        recording.samp_rate or 1.0,
-        recording.center_freq,
-    )
-    ppm, cfo = options.ppm, None
+    replay = Replay(recording, shared.source_from(options).open)
+    rate = recording.samp_rate or 1.0
+    frequency = recording.center_freq
+    ppm = options.ppm
+    cfo = None
     if ppm is None:
         result = calibrate_recording(replay.as_recording(), Target(offset=options.offset, swap_iq=options.swap_iq))[0]
-        print(
-            *itertools.takewhile(lambda line: "station's own" not in line, calibration_lines(result)),
-            sep="\n",
-            file=sys.stderr,
-        )
+        print(*measurement_lines(result), sep="\n", file=sys.stderr)
         if "settings" not in result:
-            raise ValueError("that is too loose to correct by: record for longer, or give the radio's --ppm")
-        ppm, cfo = result["ppm_correction"], result["stations"][0]["cfo_hz"]
+            raise InputError("that is too loose to correct by: record for longer, or give the radio's --ppm")
+        ppm = result["ppm_correction"]
+        cfo = result["stations"][0]["cfo_hz"]
         if "carrier_offset_hz" in result and abs(result["carrier_offset_hz"]) > rate / 20:
             cfo = None  # a station off centre stays where it is
     fast = ppm * 1e-6
@@ -140,19 +138,18 @@ def _correct_station(options: argparse.Namespace, recording: Recording) -> int:
         assert writer.metadata
         writer.metadata.add_capture(capture._replace(start=round(capture.start / (1 + fast))))
     with writer:
-        pieces = (piece.conj() if options.swap_iq else piece for piece in recording.pieces())
-        for samples in correct_stretches(pieces, [], 1, shift, 1 + fast):
+        for samples in correct_stretches(recording.pieces(), Corrector(shift, 1 + fast, options.swap_iq)):
             writer.write(samples)
     print(f"Wrote {writer.count} samples to {options.output}", file=sys.stderr)
     return 0
 
 
 def run(options: argparse.Namespace) -> int:
-    from ..dsp.channel.corrector import correct_stretches
-    from ..io.recordings.notes import WAVEFORM_RATE, waveform_note
+    from ..dsp.resampling import correct_stretches
     from ..io.recordings.reader import Replay
     from ..io.recordings.writer import Writer
-    from ..measure.planning import StationFound
+    from ..io.waveform_file import WAVEFORM_RATE, waveform_note
+    from ..survey.planning import StationFound
 
     is_given = options.cfo is not None or options.sfo is not None
     try:
@@ -171,8 +168,8 @@ def run(options: argparse.Namespace) -> int:
         schedule = _given(options, settings)
     else:
         replay = Replay(recording, shared.source_from(options).open)
-        schedule, recording = _measure(recording, replay, settings), replay.again()
-    pieces = (piece.conj() if settings.swap_iq else piece for piece in recording.pieces())
+        schedule = _measure(replay.as_recording(), settings)
+        recording = replay.again()
     if writer.metadata:
         for capture in recording.captures:
             start = round(capture.start * (1 + schedule[0][2]) / settings.stride)
@@ -180,7 +177,9 @@ def run(options: argparse.Namespace) -> int:
                 capture._replace(start=start, frequency=capture.frequency and capture.frequency + settings.offset)
             )
     with writer:
-        for samples in correct_stretches(pieces, schedule, settings.waveform.fft_len, *settings.conversion):
+        for samples in correct_stretches(
+            recording.pieces(), replace(settings, gain=1.0).corrector(), schedule, settings.waveform.fft_len
+        ):
             writer.write(samples)
     print(f"Wrote {writer.count} samples to {options.output}", file=sys.stderr)
     return 0

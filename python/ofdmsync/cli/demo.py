@@ -4,8 +4,9 @@ import argparse
 import dataclasses
 
 from ..dsp.choices import METHODS
-from ..measure.text import FrameTable, print_readings
+from ..dsp.errors import InputError
 from . import options as shared
+from .text import FrameTable, print_readings
 
 _PAYLOAD = 100
 
@@ -16,14 +17,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    from ..dsp.receiver.frame_records import each_record
-    from ..dsp.receiver.settings import Settings
     from ..flowgraphs.loopback import Loopback
+    from ..receiver.records import each_record
+    from ..receiver.settings import Settings
 
     waveform = shared.waveform_from(options)
     if options.payload_symbols is None:
         waveform = dataclasses.replace(waveform, payload_symbols=_PAYLOAD)
-    link, track = shared.link_from(options, waveform), waveform.has_payload
+    link = shared.link_from(options, waveform)
+    track = waveform.has_payload
     max_cfo = min(max(4.0, abs(link.cfo) + 1), waveform.fft_len / 2)
     settings = Settings(waveform, method=options.method, max_cfo=max_cfo, track=track)
     flowgraph = Loopback(link, settings, each_record(settings, [FrameTable(track).add]))
@@ -31,9 +33,9 @@ def run(options: argparse.Namespace) -> int:
     print(f"{link.frames} {waveform.name} frames of {waveform.payload_symbols} symbols at {link.snr_db:g} dB SNR")
     print(f"Truth: {truth}. Each ± is one standard deviation.\n")
     flowgraph.execute()
-    ledger = flowgraph.ledger
-    if not ledger.frames:
-        raise ValueError("no frame was found: raise --snr")
-    print(f"\n{ledger.frames} of {link.frames} frames found, {ledger.tracked} tracked. Truth: {truth}. Combined:")
-    print_readings(ledger.readings.all(), None)
+    totals = flowgraph.totals
+    if not totals.frames:
+        raise InputError("no frame was found: raise --snr")
+    print(f"\n{totals.frames} of {link.frames} frames found, {totals.tracked} tracked. Truth: {truth}. Combined:")
+    print_readings(totals.readings.all(), None)
     return 0

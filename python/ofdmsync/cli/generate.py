@@ -4,17 +4,25 @@ The truth goes to OUT.truth.json. A SigMF recording also holds its waveform, so 
 With --signal it writes a station for calibrate.
 """
 
+from __future__ import annotations
+
 import argparse
 import json
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
+from ..dsp.errors import InputError
 from . import options as shared
 
+if TYPE_CHECKING:
+    import numpy as np
+
 _RMS = 0.18  # of signal and noise together: 15 dB below the full scale of the integer formats
-_CELL, _STATION_HZ = 101, {"lte": 806e6, "nr": 773.05e6}
+_MOST_FRAMES = 10_000_000
+_CELL = 101
+_STATION_HZ = {"lte": 806e6, "nr": 773.05e6}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,40 +39,48 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 class _Signal(NamedTuple):
-    pieces: Iterator[Any]
+    pieces: Iterator[np.ndarray]
     rate: float | None
     frequency: float | None
-    header: dict[str, Any]  # for SigMF
-    truth: dict[str, Any]
+    header: dict[str, object]  # for SigMF
+    truth: dict[str, object]
     text: str
 
 
 def _frames(options: argparse.Namespace, amplitude: float) -> _Signal:
-    from ..dsp.signals.frames import FrameMaker
-    from ..io.recordings.notes import waveform_note
+    from ..io.waveform_file import waveform_note
+    from ..signals.frames import FrameMaker
 
     waveform = shared.waveform_from(options)
-    link, maker = shared.link_from(options, waveform), FrameMaker(waveform, options.gap, 0)
-    link.amplitude, rate = amplitude, options.rate or next(iter(waveform.framing.rates), None)
-    truth: dict[str, Any] = {"cfo": link.cfo, "sfo": link.sfo, "snr_db": link.snr_db, "frame_period": maker.period}
+    link = shared.link_from(options, waveform)
+    maker = FrameMaker(waveform, options.gap, 0)
+    link.amplitude = amplitude
+    rate = options.rate or next(iter(waveform.framing.rates), None)
+    truth: dict[str, object] = {"cfo": link.cfo, "sfo": link.sfo, "snr_db": link.snr_db, "frame_period": maker.period}
     header = waveform_note(waveform, rate) | {"ofdmsync:truth": dict(truth)}
     truth |= {"frames": link.frames, "fading": link.fading, "seed": link.seed, "samp_rate": rate}
     truth |= {key.split(":")[1]: value for key, value in waveform_note(waveform).items()}
-    truth["starts"] = [round((maker.start + n * maker.period) / (1 + link.sfo)) for n in range(link.frames)]
+    if options.output != "-":
+        if link.frames > _MOST_FRAMES:
+            raise InputError(
+                f"--frames must be at most {_MOST_FRAMES:,} for a file, whose truth lists each: write to - for more"
+            )
+        truth["starts"] = [round((maker.start + n * maker.period) / (1 + link.sfo)) for n in range(link.frames)]
     return _Signal(link.pieces(), rate, options.freq, header, truth, f"{link.frames} {waveform.name} frames")
 
 
 def _station(options: argparse.Namespace, amplitude: float) -> _Signal:
-    from ..dsp.channel.link import STATION_RATES, station
-    from ..dsp.signals import nr
+    from ..paper.channel import STATION_RATES, station
+    from ..signals import nr
 
-    signal, rate = options.signal, STATION_RATES[options.signal]
+    signal = options.signal
+    rate = STATION_RATES[options.signal]
     if options.rate not in (None, rate):
-        raise ValueError(f"--signal {signal} is written at {rate / 1e6:g} MS/s: leave out --rate")
+        raise InputError(f"--signal {signal} is written at {rate / 1e6:g} MS/s: leave out --rate")
     frequency = options.freq or _STATION_HZ[signal]
     if signal == "nr" and not (frequency < 3e9 and len(nr.raster(frequency - 1, frequency + 1))):
         near = nr.raster(min(frequency, 2.9e9), min(frequency, 2.9e9) + 1.2e6)[0]
-        raise ValueError(f"--freq must lie on 5G's raster and below 3 GHz, such as {near / 1e6:.7g}M")
+        raise InputError(f"--freq must lie on 5G's raster and below 3 GHz, such as {near / 1e6:.7g}M")
     pieces = station(signal, _CELL, options.duration, options.ppm * 1e-6, frequency, options.snr, options.seed)
     truth = {"signal": signal, "station": _CELL, "ppm_correction": options.ppm, "snr_db": options.snr}
     scaled = (piece * amplitude for piece in pieces)

@@ -9,6 +9,8 @@ import shutil
 import sys
 from pathlib import Path
 
+from ..dsp.errors import InputError
+
 _PACKAGE = Path(__file__).resolve().parent.parent
 
 
@@ -23,7 +25,7 @@ def data_folder(name: str) -> Path:
     for folder in (_PACKAGE / name, _PACKAGE.parent.parent / name, *(parent / shared for parent in _PACKAGE.parents)):
         if (folder / marker).is_file():
             return folder
-    raise ValueError(f"the {name} files of gr-ofdmsync are missing: install it again")
+    raise InputError(f"the {name} files of gr-ofdmsync are missing: install it again")
 
 
 def _flowgraph(name: str) -> Path:
@@ -31,7 +33,7 @@ def _flowgraph(name: str) -> Path:
         return Path(name)
     examples = {path.stem: path for path in data_folder("examples").glob("*.grc")}
     if Path(name).stem not in examples:
-        raise ValueError(f"there is no file {name}. The examples are {', '.join(sorted(examples))}")
+        raise InputError(f"there is no file {name}. The examples are {', '.join(sorted(examples))}")
     copy = Path(Path(name).stem + ".grc")
     if not copy.exists():
         shutil.copyfile(examples[copy.stem], copy)
@@ -41,10 +43,10 @@ def _flowgraph(name: str) -> Path:
 def run(options: argparse.Namespace) -> int:
     companion = shutil.which("gnuradio-companion")
     if not companion:
-        raise ValueError("gnuradio-companion is not on the PATH: install the package gnuradio")
+        raise InputError("gnuradio-companion is not on the PATH: install the package gnuradio")
     files = [str(_flowgraph(options.file))] if options.file else []
     if sys.platform == "linux" and not (os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")):
-        raise ValueError("GRC needs a screen, and DISPLAY is not set: use ssh -X, or the headless commands")
+        raise InputError("GRC needs a screen, and DISPLAY is not set: use ssh -X, or the headless commands")
     paths = [str(data_folder("grc")), *filter(None, [os.environ.get("GRC_BLOCKS_PATH")])]
     # GRC runs flowgraphs with its own interpreter, so start it with the one that can import us.
     os.execve(

@@ -11,7 +11,7 @@ from ..progress import reading_progress
 from . import options as shared
 
 if TYPE_CHECKING:
-    from ..measure.identification import SignalRecord
+    from ..survey.identification import SignalRecord
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,21 +35,25 @@ def _lines(signal: SignalRecord) -> str:
 
 def run(options: argparse.Namespace) -> int:
     from ..io.files import save_figure
-    from ..measure.analysis import tapped
-    from ..measure.identification import Identification, command_line
+    from ..survey.analysis import tapped
+    from ..survey.identification import Identification
+    from .advice import command_line
 
     source = shared.source_from(options)
     recording = shared.open_input(options)
     if options.plot:
         options.outputs.claim_image(options.plot)
     with reading_progress(recording.length) as advance:
-        found = Identification(recording, tapped(recording, [advance]).pieces(), command_line(source))
-    for signal in found.records():
+        found = Identification(recording, tapped(recording, [advance]).pieces())
+    records = found.records(lambda step: command_line(step, source))
+    for signal in records:
         print(json.dumps(signal) if options.json else _lines(signal))
-    if not found.records():
+    if not records:
         print(f"{recording.name} holds no signal that stands above its noise.", file=sys.stderr)
     elif not recording.samp_rate:
         print("note: give --rate for hertz and seconds, and for stations to be named", file=sys.stderr)
     if options.plot:
-        save_figure(found.plot(), options.plot)
+        from .plots import spectrogram_figure
+
+        save_figure(spectrogram_figure(found), options.plot)
     return 0

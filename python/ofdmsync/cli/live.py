@@ -12,19 +12,20 @@ import json
 import logging
 import math
 import sys
-from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING
 
-from ..io.errors import NothingHeard
-from ..measure.text import Record, print_devices, uncertain
+from ..dsp.errors import NothingHeard
 from . import options as shared
 from . import radio_options
+from .text import print_devices, uncertain
 
 if TYPE_CHECKING:
-    from ..dsp.receiver.settings import Settings
     from ..flowgraphs.live import Live
     from ..io.radios.drivers import Radio
     from ..io.recordings.writer import Writer
+    from ..receiver.records import Record
+    from ..receiver.settings import Settings
 
 log = logging.getLogger("ofdmsync")
 
@@ -57,39 +58,49 @@ class _Monitor:
         self._samples = self._frames = self._clipped = self._inspected = 0
         self._last_frame_at = 0.0
         self._warned: set[str] = set()
+        self._surveyor = ThreadPoolExecutor(1)  # a survey takes seconds, and the receiver must not wait for it
 
     def tick(self) -> None:
-        flowgraph, options = self.flowgraph, self._options
+        flowgraph = self.flowgraph
+        options = self._options
         radio_options.check_alive(options, flowgraph.heard_at, flowgraph.samples)
-        if flowgraph.samples - self._samples >= options.interval * flowgraph.radio.samp_rate:
+        if flowgraph.received - self._samples >= options.interval * flowgraph.radio.samp_rate:
             self.report()
 
-    def _warn_once(self, topic: str, applies: bool, message: Callable[[], str]) -> None:
-        if applies and topic not in self._warned:
-            log.warning("%s", message())
-        (self._warned.add if applies else self._warned.discard)(topic)
+    def _is_news(self, topic: str, applies: bool) -> bool:
+        """Tell whether a problem has just begun."""
+        is_new = applies and topic not in self._warned
+        if applies:
+            self._warned.add(topic)
+        else:
+            self._warned.discard(topic)
+        return is_new
 
     def silence(self) -> str:
+        """Say what the radio hears in place of its frames."""
         import numpy as np
 
-        from ..measure.explanation import why_no_frames
+        from ..survey.diagnosis import why_no_frames
+        from .advice import explain
 
         flowgraph = self.flowgraph
-        cause = (
-            None
-            if flowgraph.ledger.frames
-            else why_no_frames(np.concatenate(flowgraph.recent.copy()), flowgraph.settings)
-        )
+        absence = None
+        if not flowgraph.totals.frames:
+            absence = why_no_frames(np.concatenate(flowgraph.recent.copy()), flowgraph.settings)
         advice = (
             "check that the transmitter runs with the same --freq, --rate and --waveform, and the antenna and --gain"
         )
-        return f"no {flowgraph.settings.waveform.name} frames are heard: {cause or advice}"
+        return (
+            f"no {flowgraph.settings.waveform.name} frames are heard: {explain(absence, None) if absence else advice}"
+        )
 
     def report(self, final: bool = False) -> None:
-        from ..measure.analysis import final_readings
+        from ..survey.analysis import final_readings
 
         flowgraph = self.flowgraph
-        rate, frames, samples = flowgraph.radio.samp_rate, flowgraph.ledger.frames, flowgraph.samples
+        rate = flowgraph.radio.samp_rate
+        frames = flowgraph.totals.frames
+        samples = flowgraph.samples if final else flowgraph.received
         if final:  # the last summary covers the whole run
             self._frames = self._samples = self._clipped = self._inspected = 0
         clipped = (flowgraph.clipped - self._clipped) / max(flowgraph.inspected - self._inspected, 1)
@@ -102,11 +113,12 @@ class _Monitor:
             "clipped": clipped,
             **({"whole_run": True} if final else {}),
         }
-        readings = final_readings(flowgraph.ledger, self._options.ppm is not None)
+        readings = final_readings(flowgraph.totals, self._options.ppm is not None)
         if frames > self._frames and readings:
             self._last_frame_at = summary["seconds"]
-            reading = next((each for each in readings if each["primary"]), readings[0])
-            summary["snr_db"], latest = flowgraph.ledger.snr_db, flowgraph.ledger.latest
+            reading = next((reading for reading in readings if reading["primary"]), readings[0])
+            summary["snr_db"] = flowgraph.totals.snr_db
+            latest = flowgraph.totals.latest
             if latest and not math.isnan(stamp := latest.stamps["time"][-1]):
                 summary["time"] = float(stamp)
             summary |= {key: value for key, value in reading.items() if key not in ("frames", "primary")}
@@ -116,34 +128,25 @@ class _Monitor:
             summary["transmitters"] = len(readings)
             summary |= {"devices": readings} if self._options.by_address else {}
             if "ppm_correction" in summary and self._options.ppm:
-                summary["ppm_total"] = summary["ppm_correction"] + self._options.ppm
-        self._frames, self._samples, self._clipped, self._inspected = (
-            frames,
-            samples,
-            flowgraph.clipped,
-            flowgraph.inspected,
-        )
+                summary["ppm_total"] = summary["ppm_correction"] * (1 + self._options.ppm * 1e-6) + self._options.ppm
+        self._frames = frames
+        self._samples = samples
+        self._clipped = flowgraph.clipped
+        self._inspected = flowgraph.inspected
         print(json.dumps(summary) if self._options.json else _line(summary), flush=True)
         if final and self._options.by_address and not self._options.json:
             print_devices(readings, flowgraph.settings.spacing)
-        self._warn_once(
-            "clipping", clipped > _CLIPPING, lambda: f"{clipped:.1%} of the samples are clipping: lower --gain"
-        )
-        self._warn_once(
-            "overflow",
-            flowgraph.overflows > 0,
-            lambda: "the radio lost samples (overflow): lower --rate, add --no-track, or close other programs",
-        )
-        self._warn_once(
-            "jumps",
-            any("timing_jumps" in each for each in readings) and not flowgraph.overflows,
-            lambda: (
+        if self._is_news("clipping", clipped > _CLIPPING):
+            log.warning("%s of the samples are clipping: lower --gain", f"{clipped:.1%}")
+        if self._is_news("overflow", flowgraph.overflows > 0):
+            log.warning("the radio lost samples (overflow): lower --rate, add --no-track, or close other programs")
+        if self._is_news("jumps", any("timing_jumps" in reading for reading in readings) and not flowgraph.overflows):
+            log.warning(
                 "the frames' timing jumps, so samples are being lost without notice: lower --rate, or check the link"
-            ),
-        )
-        self._warn_once(
-            "silence", not final and summary["seconds"] - self._last_frame_at >= _SILENCE_SECONDS, self.silence
-        )
+            )
+        is_silent = not final and summary["seconds"] - self._last_frame_at >= _SILENCE_SECONDS
+        if self._is_news("silence", is_silent):
+            self._surveyor.submit(lambda: log.warning("%s", self.silence()))
 
 
 def _line(summary: Record) -> str:
@@ -185,9 +188,10 @@ def _settings(options: argparse.Namespace, radio: Radio | None) -> Settings:
 
 def _listen(options: argparse.Namespace, radio: Radio, writer: Writer | None) -> None:
     from ..flowgraphs.live import Live
-    from ..io.recordings.notes import waveform_note
+    from ..io.waveform_file import waveform_note
 
-    settings, monitor = _settings(options, radio), _Monitor(options)
+    settings = _settings(options, radio)
+    monitor = _Monitor(options)
     if note := radio_options.resampling_note(radio.samp_rate / radio.crystal, options.rate):
         print(f"Listening at {options.rate / 1e6:g} MS/s{note}", file=sys.stderr)
     if writer and writer.metadata:
@@ -205,12 +209,12 @@ def _listen(options: argparse.Namespace, radio: Radio, writer: Writer | None) ->
                 monitor.report(final=True)
     if ended and flowgraph.samples != flowgraph.wanted:
         raise radio_options.lost_connection(options)
-    if flowgraph.samples and not flowgraph.ledger.frames:
+    if flowgraph.samples and not flowgraph.totals.frames:
         raise NothingHeard(monitor.silence())
 
 
 def run(options: argparse.Namespace) -> int:
-    from ..flowgraphs.receiver import Receiver
+    from ..flowgraphs.runner import Receiver
     from ..io.radios.drivers import check_radio, open_radio
     from ..io.recordings.writer import Writer, sigmf_name
 

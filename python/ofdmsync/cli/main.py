@@ -12,11 +12,16 @@ import threading
 import traceback
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NoReturn, TextIO
+from typing import TYPE_CHECKING, Any, NoReturn, TextIO, cast
 
+from ..dsp.errors import InputError, options_spelt
 from ..io.files import Outputs
 from ..version import __version__
 from . import analyze, calibrate, correct, demo, generate, grc, identify, live, prepare, study, transmit
+from .options import flag, source_from
+
+if TYPE_CHECKING:
+    from ..survey.diagnosis import NotFound
 
 _COMMANDS = (demo, identify, analyze, calibrate, correct, generate, study, live, transmit, grc, prepare)
 
@@ -88,6 +93,15 @@ def _run_command(options: argparse.Namespace) -> int:
     return status
 
 
+def _message(error: InputError, options: argparse.Namespace) -> str:
+    """Put a survey's findings into words. Any other error has its own."""
+    if not hasattr(error, "findings"):
+        return str(error)
+    from .advice import explain
+
+    return explain(cast("NotFound", error), source_from(options))
+
+
 def main(arguments: Sequence[str]) -> int:
     """Run a command, and return its exit status."""
     options = _parser().parse_args(arguments)
@@ -96,7 +110,8 @@ def main(arguments: Sequence[str]) -> int:
     logging.getLogger("ofdmsync").handlers = [handler]
     logging.getLogger("ofdmsync").propagate = False
     try:
-        return _run_command(options)
+        with options_spelt(flag):
+            return _run_command(options)
     except BrokenPipeError:
         return 0
     except KeyboardInterrupt:
@@ -105,15 +120,18 @@ def main(arguments: Sequence[str]) -> int:
         return 130
     except ModuleNotFoundError as error:
         is_radio = (error.name or "").split(".")[0] in ("gnuradio", "pmt")
-        mend = "this command needs GNU Radio: use its Python, which the launcher finds" if is_radio else "install it"
-        print(f"error: {error}: {mend}", file=sys.stderr)
+        fix = "this command needs GNU Radio: use its Python, which the launcher finds" if is_radio else "install it"
+        print(f"error: {error}: {fix}", file=sys.stderr)
     except MemoryError:
         print("error: out of memory: use a smaller waveform or fewer payload symbols", file=sys.stderr)
-    except (ValueError, OSError) as error:
-        is_output = isinstance(error, OSError) and error.errno == errno.ENOSPC and not error.filename
+    except InputError as error:
+        print(f"error: {_message(error, options)}", file=sys.stderr)
+    except OSError as error:
+        is_output = error.errno == errno.ENOSPC and not error.filename
         print(f"error: {'cannot write standard output: ' * is_output}{error}", file=sys.stderr)
     except Exception:
         traceback.print_exc()
+        print("This is a bug in gr-ofdmsync. Please report it, with the lines above.", file=sys.stderr)
     return 1
 
 

@@ -10,18 +10,23 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..dsp.choices import METHODS, MODULATIONS, PRESETS, UNKNOWN
-from ..io.recordings.formats import FORMATS
+from ..dsp.choices import FORMATS, METHODS, MODULATIONS, PRESETS, UNKNOWN
+from ..dsp.errors import InputError
 
 if TYPE_CHECKING:
-    from ..dsp.channel.link import Link
-    from ..dsp.signals.waveform import Waveform
     from ..io.recordings.recording import Recording
-    from ..measure.request import Request, Source
+    from ..paper.channel import Link
+    from ..signals.waveform import Waveform
+    from ..survey.request import Request, Source
 
 _NUMBER = r"([-+]?(?:\d[\d_]*\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*"
 _LEAST_HERTZ = {"--rate": 1e3, "--freq": 1e4}  # below these, a prefix has been left out
 _PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
+
+
+def flag(parameter: str) -> str:
+    """Return the command line's name for a parameter of the library."""
+    return "--" + {"samp_rate": "rate", "center_freq": "freq"}.get(parameter, parameter).replace("_", "-")
 
 
 def _parse(text: str, suffix: str, example: str) -> tuple[float, str]:
@@ -161,7 +166,7 @@ def add_receiver(parser: argparse.ArgumentParser, period: str = "none") -> None:
 
 
 def request_from(options: argparse.Namespace) -> Request:
-    from ..measure.request import Request
+    from ..survey.request import Request
 
     resolve_ppm(options)
     return Request(
@@ -195,11 +200,11 @@ def add_recording(parser: argparse.ArgumentParser, name: str) -> None:
 
 
 def source_from(options: argparse.Namespace) -> Source:
-    from ..measure.request import Source
+    from ..survey.request import Source
 
     for flag, value in (("--rate", options.rate), ("--freq", options.freq)):
         if value and value < _LEAST_HERTZ[flag]:
-            raise ValueError(f"{flag} {value:g} is in hertz: did you mean {value:g}M?")
+            raise InputError(f"{flag} {value:g} is in hertz: did you mean {value:g}M?")
     return Source(options.input, options.rate, options.freq, options.format, options.variable, options.channel)
 
 
@@ -236,10 +241,10 @@ def add_link(parser: argparse.ArgumentParser, frames: int) -> None:
 
 
 def link_from(options: argparse.Namespace, waveform: Waveform) -> Link:
-    from ..dsp.channel.link import Link
+    from ..paper.channel import Link
 
     if not options.frames:
-        raise ValueError("--frames must be at least 1")
+        raise InputError("--frames must be at least 1")
     return Link(
         waveform, options.frames, options.gap, options.cfo, options.sfo, options.snr, options.fading, options.seed
     )

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
-from ..io.errors import NothingHeard
+from ..dsp.errors import InputError, NothingHeard
 from . import options as shared
 
 if TYPE_CHECKING:
@@ -64,14 +64,14 @@ def resampling_note(device_rate: float, rate: float) -> str:
 
 def check_alive(options: argparse.Namespace, heard_at: float, samples: int) -> None:
     if time.monotonic() - heard_at > options.timeout:
-        raise ValueError(
+        raise InputError(
             f"{options.source} {'has stalled' if samples else 'sends nothing'}: no samples for {options.timeout:g} s. "
             "Check the cable or the sender, and start again; --timeout waits longer"
         )
 
 
-def lost_connection(options: argparse.Namespace) -> ValueError:
-    return ValueError(f"the connection to {options.source} was lost: check the cable or the server, and start again")
+def lost_connection(options: argparse.Namespace) -> InputError:
+    return InputError(f"the connection to {options.source} was lost: check the cable or the server, and start again")
 
 
 @contextmanager

@@ -1,34 +1,39 @@
-"""Run the paper's Monte Carlo study, and write its table and figures."""
+"""Run the paper's Monte Carlo study, or a study of your own, and write its tables and figures.
+
+Any one of --snr, --cfo, --sfo, --doppler, --linewidth and --training-symbols may be swept: write FIRST:LAST:STEP, or a
+list with commas.
+"""
 
 import argparse
-import contextlib
-import dataclasses
-import json
-import math
-import sys
+from collections.abc import Callable
 from pathlib import Path
 
 from ..dsp.choices import METHODS
-from ..version import __version__
 from . import options as shared
 
 _MOST_POINTS = 1000
-_FIGURES = [f"{name}.{kind}" for name in ("fig1", "fig2a", "fig2b", "convergence") for kind in ("png", "pdf")]
-_RESULTS = ["settings.json", "mse.csv", "fig1.csv", "convergence.csv", *_FIGURES]
 
 
-def _snrs(text: str) -> tuple[float, ...]:
-    if ":" not in text:
-        return tuple(sorted({shared.decibels(part) for part in text.split(",")}))
-    parts = [shared.decibels(part) for part in text.split(":")]
-    if len(parts) != 3 or parts[2] <= 0 or not 0 <= (parts[1] - parts[0]) / parts[2] < _MOST_POINTS:
-        raise argparse.ArgumentTypeError(f"cannot read {text!r}: write FIRST:LAST:STEP, rising, like 0:40:5, or a list")
-    return tuple(round(parts[0] + i * parts[2], 6) for i in range(int((parts[1] - parts[0]) / parts[2] + 1e-9) + 1))
+def _values(read: Callable[[str], float]) -> Callable[[str], tuple[float, ...]]:
+    """Return a reader of one number, a list, or FIRST:LAST:STEP."""
+
+    def values(text: str) -> tuple[float, ...]:
+        if ":" not in text:
+            return tuple(sorted({read(part) for part in text.split(",")}))
+        parts = [read(part) for part in text.split(":")]
+        if len(parts) != 3 or parts[2] <= 0 or not 0 <= (parts[1] - parts[0]) / parts[2] < _MOST_POINTS:
+            raise argparse.ArgumentTypeError(
+                f"cannot read {text!r}: write FIRST:LAST:STEP, rising, like 0:40:5, or a list"
+            )
+        first, last, step = parts
+        return tuple(round(first + i * step, 14) for i in range(int((last - first) / step + 1e-9) + 1))
+
+    return values
 
 
 def _profile(text: str) -> tuple[float, ...] | None:
     from ..dsp import checks
-    from ..dsp.channel.impairments import exponential_profile
+    from ..paper.channel import exponential_profile
 
     try:
         kind, *numbers = text.split(":")
@@ -50,77 +55,38 @@ def _profile(text: str) -> tuple[float, ...] | None:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder for the results")
-    parser.add_argument("--trials", type=shared.count, default=20_000, metavar="N", help="at each SNR (default 20000)")
-    parser.add_argument("--snr", type=_snrs, default="0:40:5", help="FIRST:LAST:STEP or a list, in dB (default 0:40:5)")
+    parser.add_argument(
+        "--trials", type=shared.count, metavar="N", help="at each point (default 20000, or 300 packets)"
+    )
+    parser.add_argument(
+        "--methods", metavar="A,B", help=f"some of {','.join(METHODS)} (default: all), and your own as FILE.py:NAME"
+    )
+    group = parser.add_argument_group("conditions")
+    group.add_argument("--snr", type=_values(shared.decibels), help="in dB (default 0:40:5, or 20 in another sweep)")
+    group.add_argument("--cfo", type=_values(float), default="0.212", help="in subcarriers (default 0.212)")
+    group.add_argument("--sfo", type=_values(shared.ratio), help="as 112e-6 or 112ppm (the default)")
+    group.add_argument("--doppler", type=_values(float), help="the largest Doppler shift, in subcarriers (default 0)")
+    group.add_argument("--linewidth", type=_values(float), help="of the phase noise, in subcarriers (default 0)")
+    group.add_argument("--training-symbols", type=_values(shared.count), metavar="M", help="(default 2)")
+    group.add_argument(
+        "--profile", type=_profile, default="paper", help="paper, flat, exp:TAPS:DECAY, or mean powers like 1,0.5"
+    )
+    shared.add_waveform(parser, "qpsk64", payload=False)
     parser.add_argument(
         "--engine", choices=("numpy", "flowgraph"), default="numpy", help="equation (1), or the real blocks"
     )
-    parser.add_argument("--methods", metavar="A,B", help=f"some of {','.join(METHODS)} (default: all)")
+    parser.add_argument("--no-convergence", action="store_true", help="leave out the tracker's convergence")
     parser.add_argument(
-        "--profile", type=_profile, default="paper", help="paper, flat, exp:TAPS:DECAY, or mean powers like 1,0.5"
+        "--packets", action="store_true", help="study packet error rates instead, against --snr and against --sfo"
     )
+    parser.add_argument("--redraw", action="store_true", help="only draw the figures again, from the CSV files in DIR")
     parser.add_argument("--workers", type=shared.count, default=0, metavar="N", help="processes (default: one a core)")
-    shared.add_offsets(parser)
-    shared.add_waveform(parser, "qpsk64", payload=False)
+    parser.add_argument("--seed", type=shared.count, default=0, help="of the random numbers (default 0)")
 
 
 def run(options: argparse.Namespace) -> int:
-    from ..io.files import replacing
-    from ..io.mse_table import Table, write_table
-    from ..progress import progress_bar
-    from ..study import experiment, figures
-    from ..study.settings import ERROR_TERMS, Study
+    from . import study_runs
 
-    waveform = shared.waveform_from(options).with_payload(0)
-    study = Study(
-        waveform,
-        options.cfo,
-        options.sfo,
-        options.snr,
-        options.trials,
-        options.seed,
-        profile=options.profile,
-        engine=options.engine,
-    )
-    if options.methods:
-        study = dataclasses.replace(study, methods=tuple(dict.fromkeys(options.methods.replace(",", " ").split())))
-    folder: Path = options.out
-    folder.mkdir(parents=True, exist_ok=True)
-    for name in _RESULTS:
-        options.outputs.claim(folder / name, may_replace=True)
-    table: Table = {}
-
-    def save_tables() -> None:
-        if len({snr for snr, _ in table}) == 1:  # an earlier run's results must not stay beside this run's settings
-            for name in _RESULTS:
-                (folder / name).unlink(missing_ok=True)
-        described = {key: getattr(waveform, key) for key in ("name", "fft_len", "cp_len", "shared_prefix")}
-        described |= {"carriers": waveform.carriers.tolist(), "training": [[x.real, x.imag] for x in waveform.training]}
-        settings = {"version": 1, "gr_ofdmsync": __version__, **vars(study), "waveform": described}
-        with replacing(folder / "settings.json") as scratch:
-            scratch.write_text("{\n" + ",\n".join(f'  "{k}": {json.dumps(v)}' for k, v in settings.items()) + "\n}\n")
-        write_table(folder / "mse.csv", {key: score for key, score in table.items() if key[1] != ERROR_TERMS})
-        terms = [(snr, *score.mean) for (snr, name), score in table.items() if name == ERROR_TERMS]
-        rows = [f"{snr:g},{n:.4e},{e:.4e},{10 * math.log10(e / n):.2f}\n" for snr, n, e in terms]
-        with replacing(folder / "fig1.csv") as scratch:
-            scratch.write_text("snr_db,n_variance,e_variance,gap_db\n" + "".join(rows))
-
-    try:
-        with progress_bar(experiment.total_trials(study), "trials") as advance_to:
-            points = experiment.points(study, options.workers or experiment.cores(), advance_to)
-            with contextlib.closing(points):
-                for point, rows in points:
-                    if point is experiment.CONVERGENCE:
-                        write_table(folder / "convergence.csv", rows, "symbols")
-                        figures.draw_convergence(study, rows, folder)
-                    else:
-                        table |= rows
-                        save_tables()
-    finally:
-        if table:
-            figures.draw_paper(study, table, folder)
-            done = len({snr for snr, _ in table})
-            print(
-                f"Wrote {done} of {len(study.snrs)} SNR points to {folder / 'mse.csv'}, with figures", file=sys.stderr
-            )
-    return 0
+    if options.redraw:
+        return study_runs.redraw(options)
+    return study_runs.packet_errors(options) if options.packets else study_runs.estimators(options)

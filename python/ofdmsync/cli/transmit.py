@@ -7,6 +7,7 @@ import argparse
 import contextlib
 import sys
 
+from ..dsp.errors import InputError
 from . import options as shared
 from . import radio_options
 
@@ -25,9 +26,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> int:
     from .. import preparation
-    from ..dsp.signals.frames import FrameMaker
     from ..flowgraphs.transmitter import Transmitter
     from ..io.radios.drivers import Tuning, check_radio, open_radio
+    from ..signals.frames import FrameMaker
 
     shared.resolve_ppm(options, options.sink)
     waveform = shared.waveform_from(options)
@@ -38,7 +39,7 @@ def run(options: argparse.Namespace) -> int:
     length = FrameMaker(waveform, 0, 0).period
     period = length + _GAP if options.frame_period is None else options.frame_period
     if period < length:
-        raise ValueError(f"--frame-period must be at least {length}, the frame's own length")
+        raise InputError(f"--frame-period must be at least {length}, the frame's own length")
     frames = max(1, round(options.duration * options.rate / period)) if options.duration else 0
     preparation.prepare(preparation.RECEIVER[-1:])
     with radio_options.quiet_drivers(options.verbose):

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+_SAFE_LEVEL = 1e5
 NO_SAMPLES = np.zeros(0, np.complex64)
 
 
@@ -28,7 +29,8 @@ class SampleBuffer:
         if self._offset + needed > len(self._store):
             store = self._store if 2 * needed <= len(self._store) else np.empty(2 * needed, np.complex64)
             store[:held] = self.samples
-            self._store, self._offset = store, 0
+            self._store = store
+            self._offset = 0
         self._store[self._offset + held : self._offset + needed] = samples
         self.end += len(samples)
 
@@ -39,3 +41,13 @@ class SampleBuffer:
 
     def discard_last(self, count: int) -> None:
         self.end -= count
+
+
+def safe_gain(level: float) -> float:
+    """Return 1, or for an extreme sample magnitude the power of two that brings it near 1.
+
+    The estimators form fourth powers in single precision, which would overflow or vanish.
+    """
+    if not 0 < level < np.inf or 1 / _SAFE_LEVEL < level < _SAFE_LEVEL:
+        return 1.0
+    return 2.0 ** -max(round(np.log2(level)), -126)

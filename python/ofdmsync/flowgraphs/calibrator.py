@@ -7,34 +7,40 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
 import numpy as np
-from gnuradio import blocks
 
-from ..blocks.support.base import Tag
-from ..blocks.support.sample_sink import sample_sink
+from ..blocks.support.plumbing import sample_sink
+from ..blocks.support.tags import Tag
+from ..dsp.resampling import swap_iq
 from ..io.radios.drivers import Radio
 from .runner import Flowgraph, run_program
 
 _PIECE = 1 << 15  # at most
-_PAUSE, _LONGEST_BURST = 0.004, 0.03  # seconds without samples that end a burst, and after which any does
+# Seconds without samples that end a burst, and after which any does:
+_PAUSE = 0.004
+_LONGEST_BURST = 0.03
 _QUEUED_SECONDS = 4.0  # that a search may take before the radio has to wait
 
 
 class Tap(Flowgraph):
     """While no samples come, `on_wait` gets when the last did, and their count. `ended` is raised at the end."""
 
-    def __init__(self, radio: Radio, swap_iq: bool, on_wait: Callable[[float, int], None], ended: Exception) -> None:
+    def __init__(self, radio: Radio, is_swapped: bool, on_wait: Callable[[float, int], None], ended: Exception) -> None:
         super().__init__()
-        self._radio, self._on_wait, self._ended, self.samp_rate = radio, on_wait, ended, radio.samp_rate
+        self._radio = radio
+        self._on_wait = on_wait
+        self._ended = ended
+        self.samp_rate = radio.samp_rate
         self._queue: queue.Queue[np.ndarray] = queue.Queue(max(64, round(_QUEUED_SECONDS * radio.samp_rate / 4096)))
         self._rest: np.ndarray = np.zeros(0, np.complex64)
         self._count = 0
+        self._is_swapped = is_swapped
         self._closed = threading.Event()
-        self.connect(radio.block, *[blocks.conjugate_cc()] * swap_iq, sample_sink(self._put))
+        self.connect(radio.block, sample_sink(self._put))
 
     def _put(self, samples: np.ndarray, tags: list[Tag]) -> None:
         while not self._closed.is_set():
             with suppress(queue.Full):
-                return self._queue.put(samples.copy(), timeout=0.1)
+                return self._queue.put(swap_iq(samples.copy(), self._is_swapped), timeout=0.1)
 
     def close(self) -> None:
         self._closed.set()
@@ -58,19 +64,24 @@ class Tap(Flowgraph):
             self._on_wait(began, self._count)
 
     def read(self, seconds: float) -> np.ndarray:
-        wanted, pieces, held = round(seconds * self.samp_rate), [self._rest], len(self._rest)
+        wanted = round(seconds * self.samp_rate)
+        pieces = [self._rest]
+        held = len(self._rest)
         while held < wanted:
             pieces.append(self._next())
-            held, self._count = held + len(pieces[-1]), self._count + len(pieces[-1])
+            held = held + len(pieces[-1])
+            self._count = self._count + len(pieces[-1])
         samples, self._rest = np.split(np.concatenate(pieces), [wanted])
         return samples
 
     def burst(self) -> np.ndarray:
-        pieces, began = [self._rest, self._next()], time.monotonic()
+        pieces = [self._rest, self._next()]
+        began = time.monotonic()
         with suppress(queue.Empty):
             while time.monotonic() < began + _LONGEST_BURST:
                 pieces.append(self._queue.get(timeout=_PAUSE))
-        self._rest, self._count = self._rest[:0], self._count + sum(map(len, pieces[1:]))
+        self._rest = self._rest[:0]
+        self._count = self._count + sum(map(len, pieces[1:]))
         return np.concatenate(pieces)
 
     def tune(self, frequency: float) -> float:
@@ -78,9 +89,10 @@ class Tap(Flowgraph):
 
     def dim(self, is_dimmed: bool) -> None:
         if controls := self._radio.controls:
-            ranges, gain = controls.ranges("gain"), self._radio.gain or 0.0
+            ranges = controls.ranges("gain")
+            gain = self._radio.gain or 0.0
             far = max(
-                ranges[0][0], min(ranges[-1][1], gain + 20), key=lambda each: abs(each - gain) + 10 * (each < gain)
+                ranges[0][0], min(ranges[-1][1], gain + 20), key=lambda other: abs(other - gain) + 10 * (other < gain)
             )
             controls.set_gain(far if is_dimmed else gain, False)
 

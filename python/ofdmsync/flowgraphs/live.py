@@ -6,17 +6,14 @@ from collections import deque
 import numpy as np
 from gnuradio import blocks, gr
 
-from ..blocks.support.base import Tag
-from ..blocks.support.radio_tags import note_radio_tags
-from ..blocks.support.sample_sink import sample_sink
-from ..blocks.support.tags import RX_FREQ, RX_TIME
-from ..dsp.clock.timebase import Timebase
-from ..dsp.receiver.settings import Settings
+from ..blocks.support.plumbing import sample_sink
+from ..blocks.support.tags import RX_FREQ, RX_TIME, Tag, note_radio_tags
 from ..io.radios.drivers import Radio
 from ..io.recordings.recording import Capture
 from ..io.recordings.writer import Writer
-from .receiver import Receiver
-from .runner import run_program
+from ..receiver.settings import Settings
+from ..receiver.timebase import Timebase
+from .runner import Receiver, run_program
 
 _NEAR_FULL_SCALE = 0.98
 _KEPT_SAMPLES = 1 << 19  # for a survey, while no frame is heard
@@ -33,7 +30,8 @@ class Live(Receiver):
         writer: Writer | None,
     ) -> None:
         super().__init__(settings)
-        self.radio, self._writer = radio, writer
+        self.radio = radio
+        self._writer = writer
         self.wanted = round(duration * radio.samp_rate) if duration else None
         self.samples = self.inspected = self.clipped = 0
         self.heard_at = time.monotonic()
@@ -60,7 +58,7 @@ class Live(Receiver):
         self._timebase.advance(self.samples + len(samples) - 1)
         if self._writer:
             self._writer.write(samples)
-        if not self.ledger.frames:
+        if not self.totals.frames:
             self.recent.append(samples.copy())
             while sum(map(len, self.recent)) - len(self.recent[0]) > _KEPT_SAMPLES:
                 self.recent.popleft()

@@ -4,11 +4,10 @@ from collections.abc import Callable
 
 from ..blocks.channel_impairments import channel_impairments
 from ..blocks.preamble_generator import preamble_generator
-from ..dsp.channel.link import Link
-from ..dsp.receiver.frame_records import Frames
-from ..dsp.receiver.settings import Settings
-from .receiver import Receiver
-from .runner import run_program
+from ..paper.channel import Link
+from ..receiver.records import Frames
+from ..receiver.settings import Settings
+from .runner import Receiver, run_program
 
 
 class Loopback(Receiver):

@@ -2,12 +2,11 @@
 
 from collections.abc import Callable
 
-from ..blocks.support.recording_source import recording_source
-from ..dsp.receiver.frame_records import Frames
-from ..dsp.receiver.settings import Settings
+from ..blocks.support.plumbing import recording_source
 from ..io.recordings.recording import Recording
-from .receiver import Receiver
-from .runner import run_program
+from ..receiver.records import Frames
+from ..receiver.settings import Settings
+from .runner import Receiver, run_program
 
 
 class Playback(Receiver):

@@ -1,4 +1,4 @@
-"""Run a flowgraph so that an error or a signal ends it at once."""
+"""The base of our headless flowgraphs, which an error or a signal ends at once, and the receiver that several share."""
 
 import runpy
 import signal
@@ -10,7 +10,11 @@ from contextlib import contextmanager
 
 from gnuradio import gr
 
-from ..blocks.support.base import Block
+from ..blocks.support.base import Block, blocks_in
+from ..blocks.support.meter import Meter
+from ..blocks.support.plumbing import rate_converter
+from ..receiver.records import Frames
+from ..receiver.settings import Settings
 
 _STOP_SECONDS = 2.0
 
@@ -51,7 +55,7 @@ class Flowgraph(gr.top_block):
 
         Raises a block's error, and KeyboardInterrupt on Ctrl-C or SIGTERM, after the blocks have stopped.
         """
-        ours: set[Block] = vars(self).get("_ofdmsync_blocks", set())
+        ours = [block for block in blocks_in(self) if isinstance(block, Block)]
         for block in ours:
             block._quiet = True
         with _deferred_signals() as caught:
@@ -87,3 +91,27 @@ class Flowgraph(gr.top_block):
             time.sleep(0.01)
         self.close()
         waiter.join(_STOP_SECONDS)
+
+
+class Receiver(Flowgraph):
+    """source → down-conversion → the meter, with its counts and readings in `totals`."""
+
+    def __init__(self, settings: Settings, on_frames: Callable[[Frames], None] | None = None) -> None:
+        super().__init__()
+        self.settings = settings
+        self._meter = Meter(settings, on_frames)
+        self.totals = self._meter._chain.totals
+        self.guard = self._meter._lock
+
+    @property
+    def received(self) -> int:
+        """How many of the source's samples the receiver has worked through."""
+        return round(self._meter._read * self.settings.step)
+
+    def attach(self, *source: gr.basic_block, crystal: float = 1.0) -> None:
+        """Connect a source, or a chain of blocks that ends in one, to the receiver."""
+        settings = self.settings
+        chain = list(source)
+        if settings.needs_conversion:
+            chain.append(rate_converter(settings.step, settings.corrector, settings.offset, crystal))
+        self.connect(*chain, self._meter)

@@ -1,37 +1,37 @@
 """Generator → channel → a synchroniser and a probe a method. As a program, this is `study --engine flowgraph`."""
 
-from collections.abc import Sequence
-
 from ..blocks.channel_impairments import channel_impairments
 from ..blocks.joint_ml_sync import joint_ml_sync
 from ..blocks.mse_probe import mse_probe
 from ..blocks.preamble_generator import preamble_generator
-from ..dsp.estimators.scoring import Score
-from ..dsp.signals.waveform import Waveform
+from ..paper.scoring import Score
+from ..paper.study import Point
+from ..paper.user_methods import Method
 from .runner import Flowgraph, run_program
 
 
-def score_link(
-    waveform: Waveform,
-    methods: Sequence[str],
-    frames: int,
-    cfo: float,
-    sfo: float,
-    snr_db: float,
-    profile: Sequence[float] | None,
-    seed: int,
-) -> dict[str, Score]:
+def score_link(point: Point, methods: dict[str, Method], frames: int, seed: int) -> dict[str, Score]:
     """Return each method's errors. The synchronisers find the frames by themselves, and may miss some."""
+    waveform = point.waveform
     flowgraph = Flowgraph()
-    fading = "per-frame" if profile else "none"
-    channel = channel_impairments(waveform, cfo, sfo, snr_db, fading=fading, profile=profile, seed=seed)
+    channel = channel_impairments(
+        waveform,
+        point.cfo,
+        point.sfo,
+        point.snr_db,
+        fading="per-frame" if point.profile else "none",
+        profile=point.profile,
+        seed=seed,
+        doppler=point.doppler,
+        linewidth=point.linewidth,
+    )
     flowgraph.connect(preamble_generator(waveform, frames, gap=waveform.symbol_len + 1, seed=seed), channel)
-    probes = {method: mse_probe(waveform, fading=False) for method in methods}
-    max_cfo = min(max(4.0, abs(cfo) + 1), waveform.fft_len / 2)
-    for method, probe in probes.items():
-        flowgraph.connect(channel, joint_ml_sync(waveform, method, max_cfo=max_cfo), probe)
+    probes = {name: mse_probe(waveform, fading=False) for name in methods}
+    max_cfo = min(max(4.0, abs(point.cfo) + 1), waveform.fft_len / 2)
+    for name, probe in probes.items():
+        flowgraph.connect(channel, joint_ml_sync(waveform, methods[name], max_cfo=max_cfo), probe)
     flowgraph.execute()
-    return {method: probe._scores[snr_db] for method, probe in probes.items()}
+    return {name: probe._scores[point.snr_db or 0.0] for name, probe in probes.items()}
 
 
 if __name__ == "__main__":

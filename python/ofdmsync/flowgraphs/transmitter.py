@@ -3,10 +3,10 @@
 from gnuradio import blocks, gr
 
 from ..blocks.preamble_generator import preamble_generator
-from ..blocks.support.rate_converter import rate_converter
-from ..dsp.signals.frames import peak_bound
-from ..dsp.signals.waveform import Waveform
+from ..blocks.support.plumbing import rate_converter
 from ..io.radios.drivers import Radio
+from ..signals.frames import peak_bound
+from ..signals.waveform import Waveform
 from .runner import Flowgraph, run_program
 
 _HEADROOM = 0.98
@@ -19,7 +19,7 @@ class Transmitter(Flowgraph):
         super().__init__()
         self.amplitude = _HEADROOM / peak_bound(waveform)
         self.generator = preamble_generator(waveform, frames, gap=gap, amplitude=self.amplitude)
-        chain = [rate_converter(rate, rate / radio.samp_rate)] if abs(radio.samp_rate / rate - 1) > 1e-12 else []
+        chain = [rate_converter(rate / radio.samp_rate)] if abs(radio.samp_rate / rate - 1) > 1e-12 else []
         if not radio.controls:  # no device sets the pace
             chain.append(blocks.throttle(gr.sizeof_gr_complex, radio.samp_rate))
         self.connect(self.generator, *chain, radio.block)

@@ -1,4 +1,1 @@
-"""Recordings, radios and the other files that users hand us.
-
-It imports `dsp`. GNU Radio is loaded only when a radio is opened.
-"""
+"""Recordings, radios, waveform files and saved corrections. GNU Radio is loaded only when a radio is opened."""

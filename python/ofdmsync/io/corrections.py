@@ -1,4 +1,4 @@
-"""The corrections that `calibrate --save` keeps: a YAML file with an entry a radio, which people may edit."""
+"""The corrections that calibration saves: a YAML file with an entry a radio, which people may edit."""
 
 import datetime
 import fcntl
@@ -9,14 +9,13 @@ from typing import NamedTuple
 
 import yaml
 
-from .errors import InputError
-from .files import replacing
-from .text import parse_yaml, read_text
+from ..dsp.errors import InputError, option
+from .files import parse_yaml, read_text, replacing
 
 VERSION = 1
 MAX_BYTES = 1 << 18
 MAX_DEPTH = 4  # one more than a right file has, so that a misplaced list is named
-_TITLE = "# Written by gr-ofdmsync calibrate --save. ppm is how fast the crystal is, and frequency is in Hz.\n"
+_TITLE = "# Written by gr-ofdmsync calibrate. ppm is how fast the crystal is, and frequency is in Hz.\n"
 
 
 class Correction(NamedTuple):
@@ -25,7 +24,7 @@ class Correction(NamedTuple):
     ppm: float
     ppm_std: float | None = None
     date: str | None = None  # ISO 8601, in UTC
-    source: str | None = None  # the radio that it was taken for, as --source named it
+    source: str | None = None  # the radio that it was taken for, as the user named it
     signal: str | None = None
     station: int | None = None
     frequency: float | None = None
@@ -37,7 +36,7 @@ class Correction(NamedTuple):
         seconds = (
             datetime.datetime.now().timestamp() - then.replace(tzinfo=then.tzinfo or datetime.timezone.utc).timestamp()
         )
-        size, unit = next((each for each in ((86400, "day"), (3600, "hour")) if seconds >= each[0]), (60, "minute"))
+        size, unit = next((span for span in ((86400, "day"), (3600, "hour")) if seconds >= span[0]), (60, "minute"))
         count = max(0, int(seconds // size))
         return f"{count} {unit}{'s' * (count != 1)} old"
 
@@ -48,11 +47,11 @@ def corrections_path() -> Path:
 
 def _entry(name: str, values: object) -> Correction:
     if not isinstance(values, dict) or "ppm" not in values:
-        raise ValueError(f"{name} needs an indented line such as `ppm: 29.7`")
+        raise InputError(f"{name} needs an indented line such as `ppm: 29.7`")
     read = {}
     for key, text in values.items():
         if key not in Correction._fields:
-            raise ValueError(f"{name} has the unknown key {key!r}: choose from {', '.join(Correction._fields)}")
+            raise InputError(f"{name} has the unknown key {key!r}: choose from {', '.join(Correction._fields)}")
         try:
             if not isinstance(text, str):
                 raise ValueError
@@ -62,23 +61,23 @@ def _entry(name: str, values: object) -> Correction:
             if key == "date":
                 Correction(0.0, date=text).age()
         except ValueError:
-            raise ValueError(f"{name} has {str(text)[:40]!r} as its {key}") from None
+            raise InputError(f"{name} has {str(text)[:40]!r} as its {key}") from None
     entry = Correction(**read)  # type: ignore[arg-type]
     entry = entry._replace(signal=entry.signal and entry.signal.lower())
     if not (abs(entry.ppm) <= 1000 and math.isfinite((entry.ppm_std or 0) + (entry.frequency or 0))):
-        raise ValueError(f"{name} needs finite numbers, and a ppm within ±1000")
+        raise InputError(f"{name} needs finite numbers, and a ppm within ±1000")
     return entry
 
 
 def _parse(text: str) -> dict[str, Correction]:
     document = parse_yaml(text, MAX_DEPTH) or {"version": str(VERSION)}
     if not isinstance(document, dict) or "version" not in document or document.keys() - {"version", "radios"}:
-        raise ValueError("it must hold `version: 1` and `radios:`, and nothing else")
+        raise InputError("it must hold `version: 1` and `radios:`, and nothing else")
     if document["version"] != str(VERSION):
-        raise ValueError(f"it has version {document['version']}, and this release reads {VERSION}: upgrade gr-ofdmsync")
+        raise InputError(f"it has version {document['version']}, and this release reads {VERSION}: upgrade gr-ofdmsync")
     radios = document.get("radios") or {}
     if not isinstance(radios, dict):
-        raise ValueError("`radios:` must be followed by an indented name for each")
+        raise InputError("`radios:` must be followed by an indented name for each")
     return {name: _entry(name, values) for name, values in radios.items()}
 
 
@@ -95,7 +94,7 @@ def load_corrections() -> dict[str, Correction]:
     except (yaml.YAMLError, ValueError, OSError) as error:
         mark = getattr(error, "problem_mark", None)
         cause = f"line {mark.line + 1} is not valid YAML" if mark else str(error).splitlines()[0]
-        raise InputError(f"{path} is damaged ({cause}): mend it or move it away; it has been left as it is") from None
+        raise InputError(f"{path} is damaged ({cause}): fix it or move it away; it has been left as it is") from None
 
 
 def save_correction(name: str, correction: Correction) -> None:
@@ -105,7 +104,7 @@ def save_correction(name: str, correction: Correction) -> None:
     try:
         fcntl.flock(folder, fcntl.LOCK_EX)  # two radios may be calibrated at once
         entries = load_corrections() | {name: correction}
-        radios = {key: {k: v for k, v in each._asdict().items() if v is not None} for key, each in entries.items()}
+        radios = {key: {k: v for k, v in entry._asdict().items() if v is not None} for key, entry in entries.items()}
         with replacing(path) as scratch:
             scratch.write_text(
                 _TITLE + yaml.safe_dump({"version": VERSION, "radios": radios}, sort_keys=False, allow_unicode=True),
@@ -118,14 +117,18 @@ def save_correction(name: str, correction: Correction) -> None:
 def find_correction(name: str | None, source: str | None = None) -> tuple[str, Correction]:
     """Return the entry of that name, or else the only one for that source, or with neither the only one of all."""
     entries = load_corrections()
-    fitting = [key for key, each in entries.items() if (key == name if name else source in (None, key, each.source))]
+    fitting = [key for key, entry in entries.items() if (key == name if name else source in (None, key, entry.source))]
     if len(fitting) == 1:
         return fitting[0], entries[fitting[0]]
     known = f"{corrections_path()} has {', '.join(entries) or 'none'}"
     if fitting:
-        raise InputError(f"several corrections are saved ({', '.join(fitting)}): choose one with --ppm saved:NAME")
+        raise InputError(
+            f"several corrections are saved ({', '.join(fitting)}): choose one with {option('ppm')} saved:NAME"
+        )
     wanted = f" for {name or source}" if name or source else ""
-    raise InputError(f"no correction is saved{wanted}: run calibrate --save, or give --ppm saved:NAME ({known})")
+    raise InputError(
+        f"no correction is saved{wanted}: run calibrate {option('save')}, or give {option('ppm')} saved:NAME ({known})"
+    )
 
 
 def saved_correction(name: str | None = None, ppm: float = 0.0, frequency: float | None = None) -> Correction:
@@ -136,5 +139,5 @@ def saved_correction(name: str | None = None, ppm: float = 0.0, frequency: float
     entries = load_corrections()
     if name:
         entries = dict([find_correction(name)])
-    entry = max(entries.values(), key=lambda each: each.date or "", default=Correction(ppm))
+    entry = max(entries.values(), key=lambda entry: entry.date or "", default=Correction(ppm))
     return entry._replace(frequency=entry.frequency or frequency)

@@ -1,15 +1,96 @@
-"""Write files so that nothing of the user's is lost."""
+"""Read text files whatever an editor made of them, and write files without losing any of the user's data."""
 
+import codecs
 import errno
+import io
 import os
 import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import IO, TYPE_CHECKING, Any
 
-from .errors import InputError
+from ..dsp.errors import InputError, option
+
+Document = dict[str, Any]
+"""An object of a JSON or YAML file. Its keys and types are checked as they are read."""
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def encoding_of(head: bytes) -> str:
+    """Go by the byte-order mark, or by where the zero bytes of unmarked UTF-16 fall."""
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    even = head[:200:2].count(0)
+    odd = head[1:200:2].count(0)
+    if max(even, odd) > 0.4 * len(head[:200]) and not min(even, odd):
+        return "utf-16-be" if even else "utf-16-le"
+    return "utf-8-sig"
+
+
+def text_stream(stream: io.BufferedReader) -> IO[str]:
+    """Return the text of a binary stream. Bytes of another code page can only spoil comments and titles."""
+    return io.TextIOWrapper(stream, encoding_of(stream.peek(200)), errors="replace")
+
+
+def read_text(stream: IO[bytes], name: str, limit: int) -> str:
+    """Return a small file's text, with plain line ends."""
+    data = stream.read(limit + 1)
+    if len(data) > limit:
+        raise InputError(f"{name} is larger than the limit of {limit >> 20} MiB for such a file: is it the right one?")
+    try:
+        text = data.decode(encoding_of(data))
+    except UnicodeDecodeError:
+        text = data.decode("cp1252", errors="replace")
+    text = text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a\0")
+    if not text.strip():
+        raise InputError(f"{name} is empty")
+    return text
+
+
+def parse_yaml(text: str, max_depth: int) -> object:
+    """Return a YAML document with every scalar as a string. Raise ValueError or YAMLError if it is refused.
+
+    Aliases and deep nesting are refused in a quick first pass, because loading them can take minutes.
+    """
+    import yaml
+
+    loader = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
+    depth = 0
+    for event in yaml.parse(text, loader):
+        depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
+        if depth > max_depth:
+            raise InputError(f"lists are nested deeper than the limit of {max_depth} levels")
+        if isinstance(event, yaml.AliasEvent):
+            raise InputError("YAML aliases (*name) are not supported: write the values out")
+    for _, keys in mapping_keys(text):
+        seen = set()
+        for key, line in keys:
+            if key in seen:
+                raise InputError(f"line {line}: {key} is given twice")
+            seen.add(key)
+    return yaml.load(text, loader)
+
+
+def mapping_keys(text: str) -> Iterator[tuple[str, list[tuple[str, int]]]]:
+    """Yield each YAML mapping: the key that it stands under ("" at the top), and its own keys with their lines."""
+    import yaml
+
+    waiting = [("", yaml.compose(text, getattr(yaml, "CBaseLoader", yaml.BaseLoader)))]
+    while waiting:
+        parent, node = waiting.pop()
+        if isinstance(node, yaml.MappingNode):
+            yield parent, [(str(key.value), key.start_mark.line + 1) for key, _ in node.value]
+            waiting.extend((str(key.value), value) for key, value in node.value)
+
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -48,14 +129,14 @@ class Outputs:
         if path.exists() and not path.is_file():
             raise InputError(f"{path} is not a plain file: give a file's name")
         if path.exists() and not (self._force or may_replace):
-            raise InputError(f"{path} exists: choose another name, or add --force to replace it")
+            raise InputError(f"{path} exists: choose another name, or add {option('force')} to replace it")
         if not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
             raise InputError(f"cannot write {path}: the folder {path.parent} is missing or read-only")
         self.claimed.append(path)
 
     def claim_image(self, path: Path) -> None:
         if path.suffix.lower() not in (".png", ".pdf", ".svg"):
-            raise InputError(f"--plot {path}: end the name in .png, .pdf or .svg")
+            raise InputError(f"{option('plot')} {path}: end the name in .png, .pdf or .svg")
         self.claim(path, may_replace=True)
 
 
@@ -79,14 +160,14 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 @contextmanager
-def writing(name: object, mend: str = "free some space, or write elsewhere") -> Iterator[None]:
+def writing(name: object, fix: str = "free some space, or write elsewhere") -> Iterator[None]:
     """Name the file when the disk is full."""
     try:
         yield
     except OSError as error:
         if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO):
             raise
-        raise InputError(f"cannot write {name}: {error.strerror}: {mend}") from None
+        raise InputError(f"cannot write {name}: {error.strerror}: {fix}") from None
 
 
 def writing_temporary(what: str) -> AbstractContextManager[None]:
@@ -94,5 +175,7 @@ def writing_temporary(what: str) -> AbstractContextManager[None]:
 
 
 def save_figure(figure: "Figure", path: Path) -> None:
-    with replacing(path) as scratch:
+    import matplotlib
+
+    with replacing(path) as scratch, matplotlib.rc_context({"pdf.fonttype": 42}):  # journals refuse Type 3 fonts
         figure.savefig(scratch, format=path.suffix.lower().lstrip("."))

@@ -1,29 +1,66 @@
-"""The CSV table of mean square errors that the study and `mse_probe` write."""
+"""The CSV tables that the studies and `mse_probe` write."""
 
 import csv
 import os
 import threading
 import weakref
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from ..dsp.estimators.scoring import Score
-from .files import Outputs, replacing
+from ..dsp.errors import InputError
+from ..paper.scoring import Score
+from .files import Outputs, read_text, replacing
 
 Table = dict[tuple[float, str], Score]
 """A score for each (SNR, method)."""
 
-COLUMNS = "method cfo_mse sfo_mse cfo_mse_low cfo_mse_high sfo_mse_low sfo_mse_high trials missed"
+
+_MAX_BYTES = 16 << 20
+_PLAIN_COLUMNS = "snr_db", "gap_db"
 
 
-def write_table(path: Path, table: Table, first_column: str = "snr_db") -> None:
-    with replacing(path) as scratch, scratch.open("w", newline="") as stream:
+def _cell(value: object, is_plain: bool) -> str:
+    if isinstance(value, str):  # a spreadsheet would take such a label for a formula
+        return "'" + value if value.lstrip().startswith(("=", "+", "-", "@")) else value
+    if isinstance(value, float):
+        return f"{value:g}" if is_plain else f"{value:.4e}"
+    return str(value)
+
+
+def write_rows(path: Path, rows: Sequence[Mapping[str, object]]) -> None:
+    """Write dicts with the same keys. The first key is what was swept."""
+    with replacing(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as stream:
         writer = csv.writer(stream, lineterminator="\n")
-        writer.writerow([first_column, *COLUMNS.split()])
-        for (snr_db, method), score in sorted(table.items(), key=lambda item: item[0][0]):
-            figures = (f"{value:.4e}" for value in (*score.mean, *score.interval.ravel()))
-            # A spreadsheet would take such a label for a formula.
-            label = "'" + method if method.lstrip().startswith(("=", "+", "-", "@")) else method
-            writer.writerow([f"{snr_db:g}", label, *figures, score.count + score.missed, score.missed])
+        columns = list(rows[0])
+        writer.writerow(columns)
+        for row in rows:
+            writer.writerow(_cell(row[key], key in (columns[0], *_PLAIN_COLUMNS)) for key in columns)
+
+
+def read_rows(path: Path) -> list[dict[str, float | str]]:
+    """Read what `write_rows` wrote, also after a spreadsheet has saved it again."""
+    try:
+        with path.open("rb") as stream:
+            lines = read_text(stream, str(path), _MAX_BYTES).splitlines()
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    rows: list[dict[str, float | str]] = []
+    for number, cells in enumerate(csv.DictReader(lines, delimiter=max(",;\t", key=lines[0].count)), 2):
+        try:
+            method = {"method": cells.pop("method").removeprefix("'")} if "method" in cells else {}
+            rows.append({**{key: float(cell.replace(",", ".") or "nan") for key, cell in cells.items()}, **method})
+        except (ValueError, AttributeError):
+            raise InputError(
+                f"{path}, line {number}: expected a number under each title: run the study again"
+            ) from None
+    if not rows:
+        raise InputError(f"{path} has no rows: run the study again")
+    return rows
+
+
+def table_rows(table: Table, first_column: str = "snr_db") -> list[dict[str, object]]:
+    ordered = sorted(table.items(), key=lambda item: item[0][0])
+    return [{first_column: float(value), **score.row(method)} for (value, method), score in ordered]
 
 
 class SharedTable:
@@ -45,4 +82,5 @@ class SharedTable:
     def update(self, owner: int, rows: Table) -> None:
         with self._lock:
             self._parts[owner] = rows
-            write_table(self._path, {key: score for part in self._parts.values() for key, score in part.items()})
+            table = {key: score for part in self._parts.values() for key, score in part.items()}
+            write_rows(self._path, table_rows(table))

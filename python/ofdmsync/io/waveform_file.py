@@ -1,4 +1,4 @@
-"""Waveforms from YAML files."""
+"""Waveforms as users store them: in YAML files, and in the headers of our SigMF recordings."""
 
 import contextlib
 import os
@@ -12,11 +12,11 @@ import yaml
 
 from ..dsp import checks
 from ..dsp.choices import PRESETS
-from ..dsp.signals import gr_ofdm
-from ..dsp.signals.waveform import Waveform
-from .errors import InputError
-from .files import replacing
-from .text import mapping_keys, parse_yaml, read_text
+from ..dsp.errors import InputError, option
+from ..signals import gr_ofdm
+from ..signals.waveform import Waveform
+from .files import Document, mapping_keys, parse_yaml, read_text, replacing
+from .recordings.recording import Recording
 
 MAX_BYTES = 1 << 20
 MAX_DEPTH = 3
@@ -60,16 +60,16 @@ def load_waveform(path: str | os.PathLike) -> Waveform:
         raise InputError(f"{path}: {error}") from None
 
 
-def _parse(text: str) -> dict[str, Any]:
+def _parse(text: str) -> Document:
     """Load the mapping, and refuse keys that it may not have. The arguments of `ofdm_tx` lie a level deeper."""
     document = parse_yaml(text, MAX_DEPTH + ("ofdm_tx" in text))
     if not isinstance(document, dict):
-        raise ValueError("expected `key: value` lines, such as `fft_len: 64`")
+        raise InputError("expected `key: value` lines, such as `fft_len: 64`")
     for parent, keys in mapping_keys(text):
         known = {"": _KEYS, "ofdm_tx": gr_ofdm.ARGUMENTS}.get(parent)
         for key, line in keys:
             if known and key not in known:
-                raise ValueError(f"line {line}: unknown key {key!r}: {checks.suggestion(key, known)}")
+                raise InputError(f"line {line}: unknown key {key!r}: {checks.suggestion(key, known)}")
     return document
 
 
@@ -86,7 +86,7 @@ def _scalar(value: Any) -> Any:
     return value
 
 
-def _list(key: str, items: Any) -> list[Any]:
+def _list(key: str, items: object) -> list[Any]:
     values: list[Any] = []
     for item in items if isinstance(items, list) else [items]:
         span = _RANGE.fullmatch(item) if isinstance(item, str) and key.endswith("carriers") else None
@@ -97,17 +97,17 @@ def _list(key: str, items: Any) -> list[Any]:
         elif type(_scalar(item)) in (int, float, complex):
             values.append(_scalar(item))
         else:
-            raise ValueError(f"{key} holds {str(item)[:40]!r}, which is not a number")
+            raise InputError(f"{key} holds {str(item)[:40]!r}, which is not a number")
         if len(values) > 8192:
-            raise ValueError(f"{key} lists more than 8192 values")
+            raise InputError(f"{key} lists more than 8192 values")
     return values
 
 
-def _ofdm_tx(given: Any) -> Waveform:
+def _ofdm_tx(given: object) -> Waveform:
     if given and not isinstance(given, dict):
-        raise ValueError("ofdm_tx holds that block's arguments, as indented `key: value` lines")
-    arguments: dict[str, Any] = {}
-    for key, value in (given or {}).items():
+        raise InputError("ofdm_tx holds that block's arguments, as indented `key: value` lines")
+    arguments: Document = {}
+    for key, value in given.items() if isinstance(given, dict) else ():
         if key in _ROWS:
             is_nested = isinstance(value, list) and value and isinstance(value[0], list)
             arguments[key] = [_list(key, row) for row in (value if is_nested else [value])]
@@ -116,15 +116,15 @@ def _ofdm_tx(given: Any) -> Waveform:
     return Waveform.from_ofdm_tx(**arguments)
 
 
-def from_document(document: dict[str, Any], name: str) -> Waveform:
+def from_document(document: Document, name: str) -> Waveform:
     """Build a waveform from the mapping of a file, or from what `to_document` gave."""
     document = dict(document)
     if _scalar(document.pop("version", "1")) != 1:
-        raise ValueError("this release reads version 1 of the waveform format: upgrade gr-ofdmsync")
+        raise InputError("this release reads version 1 of the waveform format: upgrade gr-ofdmsync")
     base = Waveform.preset(document.pop("preset")) if "preset" in document else None
     if "ofdm_tx" in document:
         base = _ofdm_tx(document.pop("ofdm_tx"))
-    arguments: dict[str, Any] = {"name": str(document.pop("name", name))}
+    arguments: Document = {"name": str(document.pop("name", name))}
     for key, value in document.items():
         arguments[checks.choice("key", key, _KEYS)] = _list(key, value) if key in _LISTS else _scalar(value)
     if isinstance(arguments.get("modulation"), str):
@@ -133,21 +133,22 @@ def from_document(document: dict[str, Any], name: str) -> Waveform:
         return replace(base, **arguments)
     missing = [key for key in ("fft_len", "cp_len", "carriers") if key not in arguments]
     if missing:
-        raise ValueError(f"add {' and '.join(missing)}, or start from a preset")
+        raise InputError(f"add {' and '.join(missing)}, or start from a preset")
     return Waveform(**arguments)
 
 
-def _written(value: Any) -> Any:
+def _written(value: object) -> object:
     if isinstance(value, np.ndarray | tuple | list):
         return [_written(item) for item in (value.tolist() if isinstance(value, np.ndarray) else value)]
     return (repr(value).strip("()") if value.imag else value.real) if isinstance(value, complex) else value
 
 
-def to_document(waveform: Waveform) -> dict[str, Any]:
+def to_document(waveform: Waveform) -> Document:
     """Return a whole waveform as a mapping that suits JSON and a waveform file."""
     values = {key: getattr(waveform, key) for key in _FIELDS if getattr(waveform, key) is not None}
-    if waveform.payload_amplitude == 1:  # which earlier releases can then read
-        del values["payload_amplitude"]
+    for key in ("payload_amplitude", "training_symbols"):  # without them, earlier releases can read the file too
+        if values[key] == getattr(Waveform, key):
+            del values[key]
     if isinstance(waveform.standard, gr_ofdm.OfdmTx):
         arguments = {key: _written(value) for key, value in waveform.standard.arguments().items()}
         values = {"ofdm_tx": arguments} | {key: values[key] for key in ("name", "payload_symbols", "modulation")}
@@ -158,3 +159,34 @@ def save_waveform(waveform: Waveform, path: Path, comment: str) -> None:
     text = yaml.safe_dump(to_document(waveform), sort_keys=False, default_flow_style=None, width=116)
     with replacing(path) as scratch:
         scratch.write_text("".join(f"# {line}\n" for line in comment.splitlines()) + text, "utf-8")
+
+
+WAVEFORM_RATE = "ofdmsync:waveform_rate"
+
+
+def waveform_note(waveform: Waveform, waveform_rate: float | None = None) -> Document:
+    """Return the keys for a SigMF header."""
+    values = {"waveform": waveform.name, "payload_symbols": waveform.payload_symbols, "modulation": waveform.modulation}
+    note = {f"ofdmsync:{key}": value for key, value in values.items()}
+    return (
+        note
+        | {"ofdmsync:definition": to_document(waveform)}
+        | ({WAVEFORM_RATE: waveform_rate} if waveform_rate else {})
+    )
+
+
+def noted_waveform(recording: Recording) -> Waveform | None:
+    """Return the recording's own waveform. Those of release 1.0 hold only a name, which serves for a preset."""
+    info = recording.metadata.get("global", {})
+    definition = info.get("ofdmsync:definition")
+    name = info.get("ofdmsync:waveform")
+    try:
+        if isinstance(definition, dict):
+            return from_document(definition, str(name))
+        if name in PRESETS:
+            return Waveform.preset(name).with_payload(
+                info.get("ofdmsync:payload_symbols"), info.get("ofdmsync:modulation")
+            )
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{recording.name}: its waveform is damaged ({error}): give {option('waveform')}") from None
+    return None

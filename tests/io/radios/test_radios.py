@@ -139,6 +139,7 @@ def test_overflows_are_counted_and_estimates_carry_the_radios_time(device, air, 
     assert len(recorded(tmp_path / "run").get_captures()) == 4
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("driver", DRIVERS)
 def test_a_device_that_stalls_is_given_up(device, air, tmp_path, driver):
     device(driver, air[:200_000], ",timed=1", *TUNING, "--timeout", 2, "--record", tmp_path / "run").refused("stalled")
@@ -161,6 +162,7 @@ def test_the_rate_that_the_device_set_is_used(device, air, driver):
     assert last["cfo_hz"] == pytest.approx(27e3 * 1.9 / 1.024, abs=50) and last["sfo_ppm"] == pytest.approx(30, abs=0.5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("driver", "options", "word"),
     [
@@ -187,6 +189,7 @@ def test_transmit_sends_periodic_frames_without_clipping(isolated, soapy_module,
 RADIOS = {"n210": ("uhd", 100e6 / 97), "hackrf": ("soapy", 2e6), "rtlsdr": ("soapy", 1.024e6)}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("sender", ["n210", "hackrf"])
 def test_any_two_radios_agree(isolated, soapy_module, device, cli, tmp_path, rng, sender):
     sink = f"{RADIOS[sender][0]}:driver=ofdmtest,kind={sender},file={tmp_path / 'sent.cf32'},log={tmp_path / 'set'}"

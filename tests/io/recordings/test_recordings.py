@@ -65,7 +65,7 @@ FORMS = {
     "baseband_2412000000Hz_12-00-00_31-01-2024.wav": savers.wav,
     "HDSDR_20240131_120000Z_2412000kHz_RF.wav": savers.wav,
     "orderless.sigmf-meta": lambda p, x: savers.sigmf_pair(p, x, "cf32"),
-    "extra.sigmf-meta": lambda p, x: spoilt(savers.sigmf_pair, lambda d: b'{"rig": {},' + d[1:])(p, x) or p,
+    "extra.sigmf-meta": lambda p, x: spoiled(savers.sigmf_pair, lambda d: b'{"rig": {},' + d[1:])(p, x) or p,
     "matlab.csv": lambda p, x: savers.text(p, x, "{i:.5f}{q:+.5f}i"),
 }
 
@@ -172,7 +172,7 @@ def test_metadata_from_a_windows_editor(cli, tmp_path, real, same_frames, encodi
 
 
 @pytest.mark.parametrize(
-    ("save", "waveform", "mend"),
+    ("save", "waveform", "fix"),
     [
         (lambda p, x: savers.raw(p, x, "<i2"), "qpsk64-sdr", "--format cs16"),
         (lambda p, x: savers.raw(p, x, "u1"), "qpsk64-sdr", "--format cu8"),
@@ -180,8 +180,8 @@ def test_metadata_from_a_windows_editor(cli, tmp_path, real, same_frames, encodi
         (lambda p, x: savers.raw(p, x, "<f4"), "wifi", "--waveform qpsk64-sdr"),
     ],
 )
-def test_silence_gets_its_likely_cause(cli, tmp_path, frames, save, waveform, mend):
-    cli("analyze", save(tmp_path / "a.cf32", frames), "--waveform", waveform).refused("no ", mend)
+def test_silence_gets_its_likely_cause(cli, tmp_path, frames, save, waveform, fix):
+    cli("analyze", save(tmp_path / "a.cf32", frames), "--waveform", waveform).refused("no ", fix)
 
 
 def test_swap_iq_mends_a_swap(cli, tmp_path, frames):
@@ -212,7 +212,7 @@ def test_a_doubtful_first_row_is_a_warning(cli, tmp_path, frames):
     assert "line 2" in cli("analyze", path, "--waveform", "qpsk64-sdr").err
 
 
-def spoilt(save, change):
+def spoiled(save, change):
     def make(path, samples):
         path.write_bytes(change(save(path, samples).read_bytes()))
 
@@ -247,20 +247,20 @@ BAD = {
     "old.sdriq": (holding(bytes(range(200))), "rescuesdriq"),
     "bytes.npz": (holding(b"junk" * 200), "is not a"),
     "two.npz": (lambda p, x: np.savez(p, tx=x, rx=x), "--variable"),
-    "capture.sigmf-meta": (spoilt(savers.sigmf_pair, lambda d: d.replace(b"captures", b"capture")), "did you mean"),
+    "capture.sigmf-meta": (spoiled(savers.sigmf_pair, lambda d: d.replace(b"captures", b"capture")), "did you mean"),
     "typo.csv": (holding(b"1,2\n" * 300 + b"1,x\n" + b"1,2\n" * 300), "line 301"),
     "long.csv": (holding(b"1," * 5000), "4096"),
     "real.sigmf-meta": (lambda p, x: savers.sigmf_pair(p, x, "rf32_le"), "real-valued"),
     "brackets.csv": (holding(b"1,2\n" * 300 + b"(1),2\n" + b"1,2\n" * 300), "line 301"),
     "negative.sigmf-meta": (lambda p, x: savers.sigmf_pair(p, x, sample_rate=-1), "sample_rate"),
     "nan.sigmf-meta": (lambda p, x: savers.sigmf_pair(p, x, sample_rate=np.nan), "not NaN"),
-    "key.sigmf-meta": (spoilt(savers.sigmf_pair, lambda d: d.replace(b"sample_rate", b"samplerate")), "did you mean"),
-    "title.sigmf-meta": (spoilt(savers.sigmf_pair, lambda data: b"My run\n" + data), "no title"),
+    "key.sigmf-meta": (spoiled(savers.sigmf_pair, lambda d: d.replace(b"sample_rate", b"samplerate")), "did you mean"),
+    "title.sigmf-meta": (spoiled(savers.sigmf_pair, lambda data: b"My run\n" + data), "no title"),
     "deep.sigmf-meta": (holding(b"[" * 100_000), "32 levels"),
     "huge.sigmf-meta": (lambda p, x: p.write_bytes(bytes(65 << 20)), "64 MiB"),
     "alone.sigmf-data": (holding(bytes(4000)), "alone.sigmf-meta is missing"),
     "alone.sigmf-meta": (holding(json.dumps({"global": {"core:datatype": "cu8"}}).encode()), "sigmf-data is missing"),
-    "cut.sigmf.gz": (spoilt(savers.sigmf_archive, lambda data: data[:5000]), "damaged"),
+    "cut.sigmf.gz": (spoiled(savers.sigmf_archive, lambda data: data[:5000]), "damaged"),
 }
 
 

@@ -1,41 +1,83 @@
-"""What our blocks share: they outlive their last Python reference, never hang on an error, and queue their output."""
+"""What our blocks share.
+
+They stay alive while a flowgraph holds them, end their stream on an error, queue their output, and warn when the block
+before them has another waveform.
+"""
 
 import gc
-import inspect
+import itertools
 import logging
 import threading
+import weakref
 from collections import deque
-from functools import cache
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from functools import cache, wraps
 
 import numpy as np
 import pmt
 from gnuradio import gr
 
-from ...dsp.receiver.records import Record
-from .agreement import MESSAGE_KEY, Agreement
+from ...dsp.errors import InputError
+from ...receiver.records import Record
+from ...signals.waveform import Waveform
 from .pmt_codec import from_message, to_messages
-from .tags import FRAME_START, STREAM_END, TX_FRAME, symbol
+from .tags import FRAME_START, STREAM_END, TX_FRAME, Tag, symbol
 
 log = logging.getLogger("ofdmsync")
+MESSAGE_KEY = "signature"
+
+
+_numbers = itertools.count()
+_signers: "weakref.WeakValueDictionary[int, Block]" = weakref.WeakValueDictionary()
+
+
+def sign(block: "Block", waveform: Waveform) -> int:
+    """Return the number with which a block marks its tags and messages, so that others can look its waveform up."""
+    number = next(_numbers)
+    block.signed_waveform = waveform
+    _signers[number] = block
+    return number
+
+
+def preamble_of(waveform: Waveform) -> tuple:
+    return *spacing_of(waveform), waveform.cp_len, waveform.carriers.tolist(), waveform.known_symbols.round(6).tolist()
+
+
+def spacing_of(waveform: Waveform) -> tuple:
+    return waveform.fft_len, waveform.lag
+
+
+def size_of(waveform: Waveform) -> tuple:
+    return (waveform.fft_len,)
+
+
+class Agreement:
+    """Warns once of each block whose waveform differs from this one's in `what` matters to it."""
+
+    def __init__(self, block: object, waveform: Waveform, what: Callable[[Waveform], tuple]) -> None:
+        self._name = type(block).__name__
+        self._waveform = waveform
+        self._what = what
+        self._seen: set[int] = set()
+
+    def check(self, signature: object) -> None:
+        """Take a message's signature, or a tag's source."""
+        if isinstance(signature, pmt.pmt_base):
+            signature = pmt.to_long(signature) if pmt.is_integer(signature) else None
+        if type(signature) is not int or signature in self._seen or signature not in _signers:
+            return
+        self._seen.add(signature)
+        other = _signers[signature]
+        theirs = other.signed_waveform
+        if self._what(theirs) != self._what(self._waveform):
+            text = "%s has the waveform %s, but %s before it has %s: give both the same"
+            log.warning(text, self._name, self._waveform.name, type(other).__name__, theirs.name)
+
 
 WORK_DONE = -1
 CHUNK = 1 << 17  # a call into Python costs as much as thousands of samples, so ask for buffers that hold this many
 RECEIVER_CHUNK = 1 << 19  # a radio keeps its receiver's buffers empty, so there larger ones add no delay
 _MOST_QUEUED = 20_000
-_connected: set["Block"] = set()
-
-
-class Tag(NamedTuple):
-    offset: int
-    name: str
-    value: Any
-    source: Any = pmt.PMT_F
-
-    @staticmethod
-    def of(tag: Any) -> "Tag":
-        key = tag.key
-        return Tag(tag.offset, pmt.symbol_to_string(key) if pmt.is_symbol(key) else str(key), tag.value, tag.srcid)
 
 
 @cache
@@ -50,7 +92,9 @@ def collect_once(kind: type) -> None:
 class Block(gr.basic_block):
     """A general block. After an error in `_work` it ends its stream, and keeps the exception in `error`."""
 
-    def __init__(self, in_sig: Any, out_sig: Any) -> None:
+    signed_waveform: Waveform
+
+    def __init__(self, in_sig: Sequence | None, out_sig: Sequence | None) -> None:
         gr.basic_block.__init__(self, type(self).__name__, in_sig, out_sig)
         self.error: Exception | None = None
         self._lock = threading.RLock()
@@ -58,21 +102,6 @@ class Block(gr.basic_block):
         self._quiet = False
         self._signature: Record = {}
         self._agreement: Agreement | None = None
-
-    def to_basic_block(self) -> Any:
-        """Called by `connect`. The scheduler holds no reference to a Python block, and crashes if it is collected.
-
-        So the top block that connects this one keeps it. Inside a hierarchical block it is kept for good.
-        """
-        frame = inspect.currentframe()
-        for _ in range(5):
-            frame = frame.f_back if frame else None
-            owner = frame.f_locals.get("self") if frame else None
-            if isinstance(owner, gr.hier_block2 | gr.top_block):
-                break
-        kept = vars(owner).setdefault("_ofdmsync_blocks", set()) if isinstance(owner, gr.top_block) else _connected
-        kept.add(self)
-        return self.gateway.to_basic_block()
 
     def general_work(self, input_items: list[np.ndarray], output_items: list[np.ndarray]) -> int:
         try:
@@ -96,8 +125,11 @@ class Block(gr.basic_block):
     def _publish(self, port: str, *records: Record) -> None:
         """Send records in one burst, so that the receiver's thread is woken once."""
         if self._is_heard(port):
-            name, send = symbol(port), self.gateway.message_port_pub
-            for message in to_messages(each if "reason" in each else each | self._signature for each in records):
+            name = symbol(port)
+            send = self.gateway.message_port_pub
+            for message in to_messages(
+                record if "reason" in record else record | self._signature for record in records
+            ):
                 send(name, message)
 
     def _accept_estimates(self) -> None:
@@ -108,11 +140,11 @@ class Block(gr.basic_block):
     def _on_estimate(self, record: Record) -> None:
         raise NotImplementedError
 
-    def _handle_estimate(self, message: Any) -> None:
+    def _handle_estimate(self, message: pmt.pmt_base) -> None:
         try:
             # Message queues have no bound and hold no sender up, so a block that cannot keep pace has to skip.
             if self.gateway.nmsgs(symbol("estimates")) > _MOST_QUEUED:
-                raise ValueError("messages come faster than it can read them")
+                raise InputError("messages come faster than it can read them")
             with self._lock:
                 record = from_message(message)
                 if self._agreement:
@@ -130,6 +162,32 @@ class Block(gr.basic_block):
         port = symbol("estimates")
         for _ in range(self.gateway.nmsgs(port)):
             self._handle_estimate(self.gateway.delete_head_nowait(port))
+
+
+def blocks_in(owner: gr.hier_block2) -> "set[Block | gr.hier_block2]":
+    """Return the blocks of ours that are connected in a flowgraph, and its hierarchical blocks, which may hold some."""
+    return vars(owner).get("_ofdmsync_blocks", set())
+
+
+def _keeping_blocks(connect: Callable[..., None]) -> Callable[..., None]:
+    """Make one of GNU Radio's connect methods also store a reference to each block of ours in the flowgraph.
+
+    The scheduler holds no reference to a Python block, and crashes if the block is garbage-collected.
+    """
+
+    @wraps(connect)
+    def connect_and_keep(owner: gr.hier_block2, *points: object, **named: object) -> None:
+        connect(owner, *points, **named)
+        for point in (*points, *named.values()):
+            block = point[0] if isinstance(point, tuple | list) else point
+            if isinstance(block, Block | gr.hier_block2) and block is not owner:
+                vars(owner).setdefault("_ofdmsync_blocks", set()).add(block)
+
+    return connect_and_keep
+
+
+gr.hier_block2.connect = _keeping_blocks(gr.hier_block2.connect)
+gr.hier_block2.msg_connect = _keeping_blocks(gr.hier_block2.msg_connect)
 
 
 class StreamBlock(Block):
@@ -176,7 +234,7 @@ class StreamBlock(Block):
             self._backlog.append(samples)
             self._emitted += len(samples)
 
-    def _tag(self, offset: int, name: str, value: Any, source: Any = pmt.PMT_F) -> None:
+    def _tag(self, offset: int, name: str, value: pmt.pmt_base, source: pmt.pmt_base = pmt.PMT_F) -> None:
         self.gateway.add_item_tag(0, offset, symbol(name), value, source)
 
     def _mark_end(self) -> None:
@@ -197,7 +255,8 @@ class StreamBlock(Block):
             return WORK_DONE
         count = 0
         while self._backlog and count < len(output_items[0]):
-            piece, room = self._backlog.popleft(), len(output_items[0]) - count
+            piece = self._backlog.popleft()
+            room = len(output_items[0]) - count
             if len(piece) > room:
                 self._backlog.appendleft(piece[room:])
             output_items[0][count : count + len(piece)] = piece[:room]

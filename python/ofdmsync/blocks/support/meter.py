@@ -6,14 +6,11 @@ from collections.abc import Callable
 import numpy as np
 
 from ... import preparation
-from ...dsp.receiver.chain import Chain
-from ...dsp.receiver.frame_records import Frames, frame_table, reasons, records
-from ...dsp.receiver.records import Record
-from ...dsp.receiver.settings import Settings
-from .agreement import MESSAGE_KEY, Agreement, preamble_of, sign
-from .base import RECEIVER_CHUNK, StreamBlock, Tag, collect_once
-from .radio_tags import note_radio_tags
-from .tags import symbol
+from ...receiver.chain import Chain
+from ...receiver.records import Frames, Record, TransmitterRecord, frame_table, reasons, records
+from ...receiver.settings import Settings
+from .base import MESSAGE_KEY, RECEIVER_CHUNK, Agreement, StreamBlock, collect_once, preamble_of, sign
+from .tags import Tag, note_radio_tags, symbol
 
 
 class Meter(StreamBlock):
@@ -29,8 +26,12 @@ class Meter(StreamBlock):
         symbols: bool = False,
     ) -> None:
         super().__init__(outputs=int(symbols))
-        self._settings, self._on_frames, self._interval = settings, on_frames, interval
-        self._chain, self._due, self._is_flushed = Chain(settings, self._take), -np.inf, True
+        self._settings = settings
+        self._on_frames = on_frames
+        self._interval = interval
+        self._chain = Chain(settings, self._take)
+        self._due = -np.inf
+        self._is_flushed = True
         self._heard: dict[int, tuple[int, float]] = {}  # each transmitter's latest start and SNR, until published
         self._signature = {MESSAGE_KEY: sign(self, settings.waveform)}
         self._agreement = Agreement(self, settings.waveform, preamble_of)
@@ -40,10 +41,10 @@ class Meter(StreamBlock):
         self._chain.prepare()
         collect_once(Meter)
 
-    def readings(self) -> list[Record]:
+    def readings(self) -> list[TransmitterRecord]:
         """Return the latest reading of each transmitter, the one with most frames first."""
         with self._lock:
-            return self._chain.ledger.readings.all()
+            return self._chain.totals.readings.all()
 
     def stop(self) -> bool:
         try:
@@ -59,7 +60,8 @@ class Meter(StreamBlock):
 
     def _process(self, samples: np.ndarray, tags: list[Tag]) -> None:
         note_radio_tags(tags, self._chain.timebase)
-        self._is_flushed, rate = False, self._chain.timebase.samp_rate
+        self._is_flushed = False
+        rate = self._chain.timebase.samp_rate
         self._chain.receive(samples)
         now = (self._read + len(samples)) / rate if rate else time.monotonic()
         if self._heard and not 0 < self._due - now <= 2 * self._interval:
@@ -73,7 +75,8 @@ class Meter(StreamBlock):
             self._report()
 
     def _take(self, frames: Frames) -> None:
-        starts, snrs = frames.preambles["start"].tolist(), frames.preambles["snr_db"].tolist()
+        starts = frames.preambles["start"].tolist()
+        snrs = frames.preambles["snr_db"].tolist()
         self._heard.update(zip(frames.transmitters.tolist(), zip(starts, snrs)))
         if not self._is_sink and frames.payloads:
             self._emit(frames.payloads.symbols)
@@ -84,7 +87,9 @@ class Meter(StreamBlock):
 
     def _report(self) -> None:
         """Publish the reading of each transmitter that was heard since the last time."""
-        heard, self._heard, latest = self._heard, {}, self._chain.ledger.latest
+        heard = self._heard
+        self._heard = {}
+        latest = self._chain.totals.latest
         if not (latest and self._is_heard("readings")):
             return
         remark: Record = {}
@@ -92,4 +97,4 @@ class Meter(StreamBlock):
             remark["reason"] = reasons(latest.payloads.outcomes[-1:], self._settings.waveform)[0]
         for reading in reversed(self.readings()):
             if last := heard.get(reading["transmitter"]):
-                self._publish("readings", dict(zip(("start", "snr_db"), last)) | reading | remark)
+                self._publish("readings", {"start": last[0], "snr_db": last[1], **reading, **remark})

@@ -9,13 +9,22 @@ from typing import Any, NamedTuple
 import numpy as np
 import pmt
 
-from ...dsp.receiver.records import Record
+from ...dsp.errors import InputError
+from ...receiver.records import Record
 
 # An entry is a dict's link, a pair, the key as a symbol, the mark of a type, and the value.
-_ENTRY, _END = b"\x09\x07\x02", b"\x06"
-_TRUE, _FALSE, _SYMBOL, _INT32, _DOUBLE, _INT64 = 0x00, 0x01, 0x02, 0x03, 0x04, 0x0D
+_ENTRY = b"\x09\x07\x02"
+_END = b"\x06"
+_TRUE = 0x00
+_FALSE = 0x01
+_SYMBOL = 0x02
+_INT32 = 0x03
+_DOUBLE = 0x04
+_INT64 = 0x0D
 _NUMBERS = {_INT32: "i", _DOUBLE: "d", _INT64: "q"}
-_VECTOR, _VECTOR_HEAD, _ELEMENT = b"\x0a\x0a", struct.Struct(">2sIBx"), np.dtype(">c8")
+_VECTOR = b"\x0a\x0a"
+_VECTOR_HEAD = struct.Struct(">2sIBx")
+_ELEMENT = np.dtype(">c8")
 _MOST_SHAPES = 256
 
 
@@ -33,7 +42,7 @@ _KNOWS_VECTORS = _vectors([np.array([1 + 2j])]) == [pmt.serialize_str(pmt.init_c
 """Whether this version of PMT writes complex vectors as we do."""
 
 
-def _by_pmt(value: Any) -> bytes:
+def _by_pmt(value: object) -> bytes:
     if not isinstance(value, np.ndarray):
         return pmt.serialize_str(pmt.to_pmt(value.item() if isinstance(value, np.generic) else value))
     make = pmt.init_c32vector if value.dtype.kind == "c" else pmt.init_f32vector
@@ -52,13 +61,13 @@ def _written(values: Sequence[Any]) -> Iterable[bytes]:
     kinds = set(map(type, values))
     if len(kinds) == 1 and type(values[0]) in _WRITERS:
         return map(_WRITERS[type(values[0])], values)
-    shapes = {(each.dtype.kind, each.shape) for each in values} if kinds == {np.ndarray} else None
+    shapes = {(value.dtype.kind, value.shape) for value in values} if kinds == {np.ndarray} else None
     if shapes and shapes == {("c", (values[0].size,))} and _KNOWS_VECTORS:
         return _vectors(values)
     return map(_by_pmt, values)
 
 
-def to_messages(records: Iterable[Record]) -> list[Any]:
+def to_messages(records: Iterable[Record]) -> list[pmt.pmt_base]:
     """Return a message for each record, none of which may be empty.
 
     Records with the same keys are written a key at a time, which leaves little to do for each of them.
@@ -92,7 +101,11 @@ def _text_at(data: bytes, at: int) -> tuple[str, int]:
 
 def _shape_of(data: bytes) -> _Shape:
     """Raise KeyError if `data` is anything but a dict of numbers, symbols, booleans and complex vectors."""
-    codes, keys, vectors, at, covered = ">", [], [], 0, 0
+    codes = ">"
+    keys = []
+    vectors = []
+    at = 0
+    covered = 0
     constants: Record = {}
     while data[at:] != _END:
         if not data.startswith(_ENTRY, at):
@@ -102,13 +115,16 @@ def _shape_of(data: bytes) -> _Shape:
             constants[key], at = _text_at(data, at + 1)
             continue
         if data[at] in (_TRUE, _FALSE):
-            constants[key], at = data[at] == _TRUE, at + 1
+            constants[key] = data[at] == _TRUE
+            at = at + 1
             continue
         if data.startswith(_VECTOR, at) and _KNOWS_VECTORS:
-            code, at = f"{_VECTOR_HEAD.unpack_from(data, at)[1] * _ELEMENT.itemsize}s", at + _VECTOR_HEAD.size
+            code = f"{_VECTOR_HEAD.unpack_from(data, at)[1] * _ELEMENT.itemsize}s"
+            at = at + _VECTOR_HEAD.size
             vectors.append(key)
         else:
-            code, at = _NUMBERS[data[at]], at + 1
+            code = _NUMBERS[data[at]]
+            at = at + 1
         keys.append(key)
         codes += f"{at - covered}s{code}"
         at = covered = at + struct.calcsize(">" + code)
@@ -130,19 +146,20 @@ def _from_wire(data: bytes) -> Record:
     return record
 
 
-def _key_by_key(message: Any) -> Record:
+def _key_by_key(message: pmt.pmt_base) -> Record:
     record: Record = {}
     while not pmt.is_null(message):
-        pair, message = pmt.car(message), pmt.cdr(message)
+        pair = pmt.car(message)
+        message = pmt.cdr(message)
         record[pmt.symbol_to_string(pmt.car(pair))] = pmt.to_python(pmt.cdr(pair))
     return record
 
 
-def from_message(message: Any) -> Record:
+def from_message(message: pmt.pmt_base) -> Record:
     try:
         try:
             return _from_wire(pmt.serialize_str(message))
         except Exception:  # it holds other types, some of which PMT cannot even serialise
             return _key_by_key(message)
     except Exception:  # the converters raise many kinds
-        raise ValueError("it is not a dict with symbols for keys") from None
+        raise InputError("it is not a dict with symbols for keys") from None

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .base import StreamBlock, Tag
+from .base import StreamBlock
+from .tags import Tag
 
 
 class ResamplingBlock(StreamBlock):
@@ -22,7 +23,8 @@ class ResamplingBlock(StreamBlock):
     def _begin(self, engine: Any) -> None:
         self._engine = engine
         self._waiting.clear()
-        self._input_origin, self._output_origin = self._read, self._emitted
+        self._input_origin = self._read
+        self._output_origin = self._emitted
 
     def _resample(self, samples: np.ndarray, tags: list[Tag], *args: Any) -> None:
         """Pass samples through the engine at its present rate."""

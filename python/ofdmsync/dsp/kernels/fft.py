@@ -4,7 +4,6 @@ It pays: 64 points in single precision take half as long as `scipy.fft` needs fo
 """
 
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
@@ -17,9 +16,10 @@ Plan = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 @lru_cache(maxsize=32)
-def make_plan(size: int, dtype: Any = np.complex128) -> Plan:
+def make_plan(size: int, dtype: type = np.complex128) -> Plan:
     bits = max((size - 1).bit_length() + (size & (size - 1) != 0), WIDTH.bit_length())
-    padded, stages = 1 << bits, np.arange(bits)[:, None]
+    padded = 1 << bits
+    stages = np.arange(bits)[:, None]
     twiddles = np.exp(-2j * np.pi * (np.arange(padded // 2) >> stages << stages) / padded)
     chirp = np.exp(-1j * np.pi * np.arange(size) ** 2 / size)
     response = np.zeros(padded, complex)
@@ -36,9 +36,11 @@ def size_of(plan: Plan) -> int:
 @inlined
 def _butterflies(x: np.ndarray, out: np.ndarray, twiddles: np.ndarray, run: int) -> None:
     """Write the sums and the differences of the halves of `x` to `out`, in turns of `run` each."""
-    half, gap = len(twiddles) // WIDTH, max(run // WIDTH, 1)
+    half = len(twiddles) // WIDTH
+    gap = max(run // WIDTH, 1)
     for i in eights(twiddles):
-        a, b = get(x, i), get(x, i + half)
+        a = get(x, i)
+        b = get(x, i + half)
         pair = a + b, (a - b) * get(twiddles, i)
         if run < WIDTH:
             pair = in_turns(pair, 1) if run == 1 else in_turns(pair, 2) if run == 2 else in_turns(pair, 4)
@@ -61,7 +63,8 @@ def _power_of_two(x: np.ndarray, out: np.ndarray, twiddles: np.ndarray) -> None:
 @routine
 def _any_size(x: np.ndarray, out: np.ndarray, plan: Plan) -> None:
     twiddles, chirp, chirp_spectrum = plan
-    a, b = np.zeros(len(chirp_spectrum), x.dtype), np.zeros(len(chirp_spectrum), x.dtype)
+    a = np.zeros(len(chirp_spectrum), x.dtype)
+    b = np.zeros(len(chirp_spectrum), x.dtype)
     for i in range(len(chirp)):
         a[i] = x[i] * chirp[i]
     _power_of_two(a, b, twiddles)
@@ -75,7 +78,7 @@ def _any_size(x: np.ndarray, out: np.ndarray, plan: Plan) -> None:
 
 @routine
 def fft(x: np.ndarray, out: np.ndarray, plan: Plan) -> None:
-    """Write the unscaled DFT of `x` to `out`, another array, and zeros to its padding. `x` is spoilt."""
+    """Write the unscaled DFT of `x` to `out`, another array, and zeros to its padding. `x` is spoiled."""
     twiddles, chirp, chirp_spectrum = plan
     if len(chirp) == len(chirp_spectrum):
         _power_of_two(x, out, twiddles)

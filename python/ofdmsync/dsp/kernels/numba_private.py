@@ -20,7 +20,7 @@ def reference_counts(are_kept: bool) -> dict[str, bool]:
     return {"_nrt": are_kept} if hasattr(_OPTIONS, "_nrt") else {}
 
 
-def share(function: Callable[..., Any], options: dict[str, Any]) -> Any:
+def share(function: Callable, options: dict[str, object]) -> object:
     """Let kernels call `function`, and return what must be kept alive for that.
 
     The public `register_jitable` compiles it again for each kind of caller, which takes a tenth longer.
@@ -34,8 +34,8 @@ def share(function: Callable[..., Any], options: dict[str, Any]) -> Any:
     return compiled
 
 
-def _is_inner(library: Any) -> bool:
-    names = (each.name for each in library._final_module.functions)
+def _is_inner(library: codegen.CodeLibrary) -> bool:
+    names = (function.name for function in library._final_module.functions)
     return library.name != "nrt" and not any(name.startswith(_PYTHON_WRAPPER) for name in names)
 
 
@@ -52,16 +52,14 @@ def machine_code_for_kernels_only() -> Iterator[None]:
     if not can_skip_inner_code():
         yield
         return
-    optimise, emit, set_env = (
-        _Library._optimize_final_module,
-        _Library._finalize_final_module,
-        codegen.JITCPUCodegen.set_env,
-    )
+    optimise = _Library._optimize_final_module
+    emit = _Library._finalize_final_module
+    set_env = codegen.JITCPUCodegen.set_env
 
-    def emit_kernel(library: Any) -> None:
+    def emit_kernel(library: codegen.CodeLibrary) -> None:
         library._finalized = _is_inner(library) or emit(library) or True
 
-    def set_emitted_env(generator: Any, name: str, env: Any) -> None:
+    def set_emitted_env(generator: codegen.Codegen, name: str, env: object) -> None:
         if generator._engine.is_symbol_defined(name):
             set_env(generator, name, env)
 
@@ -80,22 +78,22 @@ def _checksum(data: bytes) -> bytes:
 class _CheckedFiles(getattr(caching, "IndexDataCacheFile", object)):  # type: ignore[misc]
     """Takes a damaged cache file for a missing one, so that its kernel is compiled again."""
 
-    def _dump(self, item: Any) -> bytes:
+    def _dump(self, item: object) -> bytes:
         data = super()._dump(item)
         return data + _checksum(data)  # pickle ignores what follows
 
-    def _load_data(self, name: str) -> Any:
+    def _load_data(self, name: str) -> object:
         data = Path(self._data_path(name)).read_bytes()
         return super()._load_data(name) if len(data) > 4 and _checksum(data[:-4]) == data[-4:] else None
 
-    def _load_index(self) -> Any:
+    def _load_index(self) -> object:
         try:
             return super()._load_index()
         except Exception:  # unpickling raises many kinds
             return {}
 
 
-def check_cache_files(kernel: Any) -> None:
+def check_cache_files(kernel: object) -> None:
     files = getattr(getattr(kernel, "_cache", None), "_cache_file", None)
     if all(hasattr(files, name) for name in ("_dump", "_load_data", "_load_index", "_data_path")):
         files.__class__ = _CheckedFiles

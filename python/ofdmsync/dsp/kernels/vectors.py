@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from . import simd
+from . import lanes
 from .jit import routine
 
 single: Any = np.float32  # one plain number in a loop would make all of it double precision, at half the speed
@@ -63,7 +63,7 @@ def copy(values: np.ndarray, out: np.ndarray) -> None:
 def warm(values: np.ndarray, first: int, count: int) -> None:
     """Have values that will soon be needed brought into the cache. They may lie outside the array."""
     for i in range(first, first + count, _CACHE_LINE // values.itemsize):
-        simd.prefetch(values, i)
+        lanes.prefetch(values, i)
 
 
 @routine
@@ -89,14 +89,15 @@ def energy_of(values: np.ndarray) -> float:
 
 
 @routine
-def usual_of(values: np.ndarray, limit: float) -> tuple[float, float]:
+def trimmed_mean(values: np.ndarray, limit: float) -> tuple[float, float]:
     """Return the mean of the positive values that lie below `limit` times that mean, and how many those are."""
     usual = np.inf
     for _ in range(4):
         total = count = 0.0
         for value in values:
             if 0 < value < limit * usual:
-                total, count = total + value, count + 1
+                total = total + value
+                count = count + 1
         usual = total / count
     return usual, count
 
@@ -104,7 +105,8 @@ def usual_of(values: np.ndarray, limit: float) -> tuple[float, float]:
 @routine
 def derotate(x: np.ndarray, out: np.ndarray, cycles: float, phase: float) -> None:
     """Write x[n]·e^(−j(phase + 2π·cycles·n/N)) to `out`, which may be `x`."""
-    turn, step = phasor(-phase), phasor(-2 * np.pi * cycles / len(x))
+    turn = phasor(-phase)
+    step = phasor(-2 * np.pi * cycles / len(x))
     for i in range(len(x)):
         out[i] = x[i] * turn
         turn *= step
@@ -114,7 +116,8 @@ def derotate(x: np.ndarray, out: np.ndarray, cycles: float, phase: float) -> Non
 def ramp(carriers: np.ndarray, out: np.ndarray, phase: float, slope: float) -> None:
     """Write e^(−j(phase + slope·k)) for the sorted carriers k to `out`."""
     k = carriers[0]
-    turn, step = phasor(-phase - slope * k), phasor(-slope)
+    turn = phasor(-phase - slope * k)
+    step = phasor(-slope)
     for i in range(len(carriers)):
         while k < carriers[i]:
             turn *= step

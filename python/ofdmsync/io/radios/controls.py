@@ -5,7 +5,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..errors import InputError
+from ...dsp.errors import InputError, option
 
 Ranges = list[tuple[float, float]]
 
@@ -17,7 +17,8 @@ _LITTLE_LOW = 0.999  # of the wanted rate, which the guard band still covers
 
 
 def _spans(ranges: Ranges, scale: float = 1e6) -> str:
-    low, high = min(low for low, _ in ranges), max(high for _, high in ranges)
+    low = min(low for low, _ in ranges)
+    high = max(high for _, high in ranges)
     return f"{low / scale:g} to {high / scale:g}"
 
 
@@ -26,17 +27,17 @@ def check_frequency(frequency: float, ranges: Ranges) -> None:
         meant = [
             unit for unit, scale in (("M", 1e6), ("G", 1e9)) for low, high in ranges if low <= frequency * scale <= high
         ]
-        mend = (
+        fix = (
             f"it counts hertz, so did you mean {frequency:g}{meant[0]}?"
             if meant
             else f"it tunes from {_spans(ranges)} MHz"
         )
-        raise InputError(f"--freq is out of range for the radio at {frequency:.10g} Hz: {mend}")
+        raise InputError(f"{option('center_freq')} is out of range for the radio at {frequency:.10g} Hz: {fix}")
 
 
 def check_gain(gain: float, ranges: Ranges) -> None:
     if not any(low - 1e-6 <= gain <= high + 1e-6 for low, high in ranges):
-        raise InputError(f"--gain {gain:g} is out of range: the radio has {_spans(ranges, 1)} dB")
+        raise InputError(f"{option('gain')} {gain:g} is out of range: the radio has {_spans(ranges, 1)} dB")
 
 
 @dataclass
@@ -69,7 +70,7 @@ class Controls:
                 return [(span.start(), span.stop())]
             return [] if what == "bandwidth" else _ANY
         found = getattr(self.block, f"get_{'sample_rate' if what == 'rate' else what}_range")(0)
-        spans = [(each.minimum(), each.maximum()) for each in (found if isinstance(found, list) else [found])]
+        spans = [(span.minimum(), span.maximum()) for span in (found if isinstance(found, list) else [found])]
         return spans if spans or what == "bandwidth" else _ANY
 
     def _ask_rate(self, rate: float) -> float:
@@ -91,7 +92,9 @@ class Controls:
             if rate >= wanted * (1 - 1e-6 if asked else _LITTLE_LOW):
                 self._set_bandwidth(rate)
                 return rate
-        raise InputError(f"the radio samples at {_spans(ranges)} MS/s, not at {wanted / 1e6:g}: lower --rate")
+        raise InputError(
+            f"the radio samples at {_spans(ranges)} MS/s, not at {wanted / 1e6:g}: lower {option('samp_rate')}"
+        )
 
     def _set_bandwidth(self, rate: float) -> None:
         """Some drivers filter at three quarters of the rate unless told otherwise, which cuts the outer carriers."""

@@ -6,19 +6,24 @@ import subprocess
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ...dsp import checks
-from ..errors import InputError, require
+from ...dsp.errors import InputError, option, require
 from ..recordings.recording import log
 from . import rtl_tcp_relay
 from .controls import RTL_RATES, Controls, Ranges, check_frequency, check_gain
+
+if TYPE_CHECKING:
+    from gnuradio import gr
 
 _KINDS = {"uhd": "uhd", "usrp": "uhd", "soapy": "soapy", "rtlsdr": "rtlsdr", "rtl-sdr": "rtlsdr", "rtl": "rtlsdr"}
 _KINDS |= {"rtl_tcp": "rtl_tcp", "rtl-tcp": "rtl_tcp", "zmq": "zmq", "zeromq": "zmq"}
 _USAGE = "uhd[:ARGS], rtlsdr[:ARGS], soapy:ARGS, rtl_tcp:HOST:PORT or zmq:tcp://HOST:PORT"
 _CONNECT_SECONDS = 5
-_RTL_FREQUENCIES, _RTL_GAINS = [(500e3, 2.2e9)], [(-9.9, 49.6)]  # of all tuners together
+# Of all tuners together:
+_RTL_FREQUENCIES = [(500e3, 2.2e9)]
+_RTL_GAINS = [(-9.9, 49.6)]
 # Frequencies and gains, by the tuner's number in rtl_tcp's greeting. Most R820Ts lock a little past 1766 MHz.
 _RTL_TUNERS = {
     1: ([(52e6, 2.2e9)], [(-1.0, 42.0)]),
@@ -49,7 +54,7 @@ class Tuning:
 class Radio:
     """Rate and frequency are the true ones, as far as `crystal` is right."""
 
-    block: Any
+    block: "gr.basic_block"
     samp_rate: float
     center_freq: float | None
     crystal: float = 1.0  # its true frequency over the nominal one
@@ -63,9 +68,14 @@ class Radio:
             try:
                 self.center_freq = self.controls.tune(frequency / self.crystal) * self.crystal
             except RuntimeError as error:
-                raise InputError(f"the tuner refused {frequency / 1e6:g} MHz ({_brief(error)}): check --freq") from None
+                raise InputError(
+                    f"the tuner refused {frequency / 1e6:g} MHz ({_brief(error)}): check {option('center_freq')}"
+                ) from None
             if abs(self.center_freq - frequency) > self.samp_rate / 4:
-                raise InputError(f"--freq is out of range: the radio tuned to {self.center_freq / 1e6:g} MHz instead")
+                raise InputError(
+                    f"{option('center_freq')} is out of range: the radio tuned to "
+                    f"{self.center_freq / 1e6:g} MHz instead"
+                )
         return self.center_freq or frequency
 
 
@@ -92,12 +102,14 @@ def driver_of(spec: str) -> str | None:
 
 def check_radio(tuning: Tuning, needs_frequency: bool = True) -> None:
     """Refuse what cannot work, without opening anything."""
-    checks.number("--ppm", tuning.ppm, -1000, 1000)
+    checks.number(option("ppm"), tuning.ppm, -1000, 1000)
     if parse(tuning.spec)[0] != "zmq" and needs_frequency and not tuning.freq:
-        raise InputError("give the radio's frequency with --freq, such as --freq 915MHz")
+        raise InputError(
+            f"give the radio's frequency with {option('center_freq')}, such as {option('center_freq')} 915MHz"
+        )
     is_rtl = driver_of(tuning.spec) == "rtlsdr"
     if tuning.bias_tee and not is_rtl:
-        raise InputError("--bias-tee is for an RTL-SDR: switch another radio's with its device arguments")
+        raise InputError(f"{option('bias_tee')} is for an RTL-SDR: switch another radio's with its device arguments")
     if not is_rtl:
         return
     if tuning.transmit:
@@ -105,7 +117,7 @@ def check_radio(tuning: Tuning, needs_frequency: bool = True) -> None:
     if tuning.rate > RTL_RATES[-1][1]:
         raise InputError(
             f"an RTL-SDR cannot sample at {tuning.rate / 1e6:g} MS/s, only up to 3.2, so it cannot hear Wi-Fi either: "
-            "use a USRP, or qpsk64-sdr at --rate 1.024M"
+            f"use a USRP, or qpsk64-sdr at {option('samp_rate')} 1.024M"
         )
     if tuning.freq:
         check_frequency(tuning.freq, _RTL_FREQUENCIES)
@@ -136,7 +148,8 @@ def open_radio(tuning: Tuning) -> Radio:
         if isinstance(error, InputError):
             raise
         raise InputError(
-            f"the radio refused a setting ({_brief(error)}): check --rate, --freq, --gain and --antenna"
+            f"the radio refused a setting ({_brief(error)}): check {option('samp_rate')}, {option('center_freq')}, "
+            f"{option('gain')} and {option('antenna')}"
         ) from None
     return radio
 
@@ -144,7 +157,8 @@ def open_radio(tuning: Tuning) -> Radio:
 def _set_up(radio: Radio, tuning: Tuning, crystal: float) -> None:
     controls = radio.controls
     assert controls
-    radio.crystal, radio.samp_rate = crystal, controls.set_rate(tuning.rate) * crystal
+    radio.crystal = crystal
+    radio.samp_rate = controls.set_rate(tuning.rate) * crystal
     radio.reach = radio.reach or controls.ranges("frequency")
     if tuning.freq:
         radio.tune(tuning.freq)
@@ -160,7 +174,7 @@ def _brief(error: Exception) -> str:
     return " ".join(str(error).split())[:200]
 
 
-def _uhd(arguments: str, transmit: bool) -> Any:
+def _uhd(arguments: str, transmit: bool) -> "gr.basic_block":
     uhd = require("gnuradio.uhd", "a USRP", "install GNU Radio with gr-uhd")
     try:
         streams = uhd.stream_args(cpu_format="fc32", channels=[0])
@@ -171,7 +185,7 @@ def _uhd(arguments: str, transmit: bool) -> Any:
         ) from None
 
 
-def _soapy(device: str, tuning: Tuning) -> Any:
+def _soapy(device: str, tuning: Tuning) -> "gr.basic_block":
     soapy = require("gnuradio.soapy", "a SoapySDR device", "install GNU Radio with gr-soapy")
     try:
         block = (soapy.sink if tuning.transmit else soapy.source)(device, "fc32", 1, "", "", [""], [""])
@@ -189,7 +203,8 @@ def _soapy(device: str, tuning: Tuning) -> Any:
 def _rtl_tcp(address: str, tuning: Tuning) -> Radio:
     osmosdr = require("osmosdr", "rtl_tcp", "install the package gr-osmosdr")
     match = re.fullmatch(r"\[?(.*?)\]?(?::(\d{1,5}))?", address)
-    host, port = (match[1] if match else "") or "127.0.0.1", int(match[2] or 1234) if match else 0
+    host = (match[1] if match else "") or "127.0.0.1"
+    port = int(match[2] or 1234) if match else 0
     try:
         server = socket.create_connection((host, port), _CONNECT_SECONDS)
         greeting = b""
@@ -217,7 +232,7 @@ def _rtl_tcp(address: str, tuning: Tuning) -> Radio:
     return Radio(block, 0.0, None, controls=controls, reach=reach, close=relay.kill)
 
 
-def _zmq(address: str, transmit: bool) -> Any:
+def _zmq(address: str, transmit: bool) -> "gr.basic_block":
     zeromq = require("gnuradio.zeromq", "ZeroMQ", "install GNU Radio with gr-zeromq")
     address = address if "://" in address else f"tcp://{address}"
     try:

@@ -3,13 +3,14 @@
 import math
 import shutil
 import tempfile
+import weakref
 import zipfile
 from collections.abc import Iterator
 from typing import IO, Any
 
 import numpy as np
 
-from ..errors import InputError, require
+from ...dsp.errors import InputError, option, require
 from ..files import writing_temporary
 from .recording import PIECE, Recording, chosen_channel, counts_up, log, to_complex
 
@@ -29,14 +30,21 @@ class _StoredArray:
             shape, fortran, self.dtype = read(stream)
         except Exception as error:  # the header is parsed as Python, which can fail in many ways
             raise InputError(f"{name} is not a .npy file, or is damaged ({str(error).splitlines()[0][:80]})") from None
-        self.shape, self._fortran = shape, fortran
-        self._stream, self._name, self._origin = stream, name, stream.tell()
+        self.shape = shape
+        self._fortran = fortran
+        self._stream = stream
+        self._name = name
+        self._origin = stream.tell()
 
     def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
-        shape, axis, span = list(self.shape), len(index) - 1, index[-1]
+        shape = list(self.shape)
+        axis = len(index) - 1
+        span = index[-1]
         if self._fortran:
-            shape, axis = shape[::-1], len(shape) - 1 - axis
-        row, parts = math.prod(shape[axis + 1 :]) * self.dtype.itemsize, []
+            axis = len(shape) - 1 - axis
+            shape = shape[::-1]
+        row = math.prod(shape[axis + 1 :]) * self.dtype.itemsize
+        parts = []
         for outer in range(math.prod(shape[:axis])):
             self._stream.seek(self._origin + (outer * shape[axis] + span.start) * row)
             parts.append(self._stream.read((span.stop - span.start) * row))
@@ -59,7 +67,8 @@ def _rows(arrays: list[Any], first: int, end: int) -> np.ndarray:
 
 def from_arrays(name: str, arrays: list[Any], channel: int | None, rate: float = 0.0) -> Recording:
     """`arrays` holds one array, or those of I and of Q."""
-    shape, dtype = arrays[0].shape, arrays[0].dtype
+    shape = arrays[0].shape
+    dtype = arrays[0].dtype
     if dtype.kind not in "cfiu" and dtype.names != ("real", "imag"):
         raise InputError(f"{name} holds {dtype} values: save complex samples, or I and Q as two columns")
     length = max(shape, default=0)
@@ -68,7 +77,7 @@ def from_arrays(name: str, arrays: list[Any], channel: int | None, rate: float =
     head = _rows(arrays, 0, min(length, 4000)) if math.prod(shape) <= 2 * MAX_CHANNELS * length else np.zeros((0, 0, 0))
     parts = [part for part in range(head.shape[2]) if not counts_up(head[:, 0, part])]
     if len(parts) == 1:
-        beside = " beside a time or an index" * (head.shape[2] > 1)
+        beside = " beside a time or an index" if head.shape[2] > 1 else ""
         raise InputError(f"{name} is real-valued{beside}: save complex samples, or I and Q as two columns")
     if len(parts) != 2:
         raise InputError(f"{name} holds an array of shape {shape}: save a complex vector, or I and Q as two columns")
@@ -77,7 +86,7 @@ def from_arrays(name: str, arrays: list[Any], channel: int | None, rate: float =
     def read() -> Iterator[np.ndarray]:
         if isinstance(arrays[0], np.ndarray) and arrays[0].ndim == 1 and dtype.kind == "c":  # which needs no copy
             yield from (
-                np.require(each, np.complex64, "C") for each in np.split(arrays[0], range(0, length, 4 * PIECE)[1:])
+                np.require(part, np.complex64, "C") for part in np.split(arrays[0], range(0, length, 4 * PIECE)[1:])
             )
             return
         for first in range(0, length, PIECE):
@@ -105,7 +114,7 @@ def _choose(name: str, shapes: dict[str, tuple[int, ...]], variable: str | None)
     if sorted(key.lower() for key in arrays) == ["i", "q"] and shapes[arrays[0]] == shapes[arrays[1]]:
         return sorted(arrays, key=str.lower), rates
     if len(arrays) > 1:
-        raise InputError(f"{name} has several arrays ({', '.join(arrays)}): choose one with --variable")
+        raise InputError(f"{name} has several arrays ({', '.join(arrays)}): choose one with {option('variable')}")
     if not arrays:
         raise InputError(f"{name} holds no array of samples")
     return arrays, rates
@@ -118,6 +127,7 @@ def _rate(values: list[Any]) -> float:
 def open_npz(stream: IO[bytes], name: str, variable: str | None, channel: int | None) -> Recording:
     def unpacked(key: str) -> _StoredArray:
         file = tempfile.TemporaryFile()  # noqa: SIM115 (read for as long as the recording is)
+        weakref.finalize(stream, file.close)
         with writing_temporary(name):
             shutil.copyfileobj(archive.open(f"{key}.npy"), file)
             file.seek(0)

@@ -8,16 +8,19 @@ from typing import IO, Any
 
 import numpy as np
 
-from ..errors import InputError
+from ...dsp.errors import InputError, option
+from ..files import Document
 from .recording import Capture, Recording, log, read_interleaved
 
 SDRIQ_HEADER = struct.Struct("<IQQIII")  # rate, frequency, time, bits, filler, CRC-32 of the rest
 _AU_HEADER = struct.Struct(">4s5I")  # magic, where the samples begin, their size, encoding, rate, channels
 _AU_TYPES = {2: "i1", 3: ">i2", 5: ">i4", 6: ">f4", 7: ">f8"}
-_META_HEADER_LEN, _MOST_EXTRA = 149, 1 << 20
+_META_HEADER_LEN = 149
+_MOST_EXTRA = 1 << 20
 _META_TYPES = {0: "i1", 1: "<i2", 2: "<i4", 5: "<f4", 6: "<f8"}
 _PMT_NUMBERS = {0x03: ">i", 0x04: ">d", 0x0B: ">Q", 0x0D: ">q"}
-_PMT_TUPLE, _PMT_ENTRY = 0x0C, (b"\x09\x07\x02", b"\x07\x07\x02")
+_PMT_TUPLE = 0x0C
+_PMT_ENTRY = (b"\x09\x07\x02", b"\x07\x07\x02")
 
 
 def is_sdriq(head: bytes) -> bool:
@@ -29,7 +32,7 @@ def open_sdriq(stream: IO[bytes], name: str, size: int | None) -> Recording:
     if not is_sdriq(head) or SDRIQ_HEADER.unpack(head)[3] not in (16, 24):
         raise InputError(
             f"{name} is not a .sdriq file of SDRangel 4.2.1 or later, or its header is damaged: "
-            "mend it with SDRangel's rescuesdriq, or give --format and --rate"
+            f"fix it with SDRangel's rescuesdriq, or give {option('format')} and {option('samp_rate')}"
         )
     rate, frequency, stamp, bits, *_ = SDRIQ_HEADER.unpack(head)
     dtype, gain = (np.dtype("<i2"), 1) if bits == 16 else (np.dtype("<i4"), 256)
@@ -46,17 +49,15 @@ def open_sdriq(stream: IO[bytes], name: str, size: int | None) -> Recording:
 def open_au(stream: IO[bytes], name: str, size: int | None) -> Recording:
     magic, first, stated, code, rate, channels = _AU_HEADER.unpack(stream.read(_AU_HEADER.size).ljust(_AU_HEADER.size))
     if magic != b".snd" or not _AU_HEADER.size <= first <= _MOST_EXTRA:
-        raise InputError(f"{name} is not a .au file: if it holds raw samples, give --format")
+        raise InputError(f"{name} is not a .au file: if it holds raw samples, give {option('format')}")
     if code not in _AU_TYPES or channels not in (1, 2):
         raise InputError(f"{name} has encoding {code} and {channels} channels: save it as 16-bit PCM, in one or two")
     stream.read(first - _AU_HEADER.size)
     if size and stated not in (0, 0xFFFFFFFF, size - first):
         log.warning("%s holds %d bytes of samples, and its header says %d: reading all", name, size - first, stated)
     dtype = np.dtype(_AU_TYPES[code])
-    pieces, length = (
-        read_interleaved(stream, name, dtype, parts=channels),
-        size and (size - first) // (channels * dtype.itemsize),
-    )
+    pieces = read_interleaved(stream, name, dtype, parts=channels)
+    length = size and (size - first) // (channels * dtype.itemsize)
     return Recording(name, lambda: pieces, length, float(rate) or None, is_real=channels == 1)
 
 
@@ -69,9 +70,10 @@ def _pmt_value(stream: IO[bytes]) -> Any:
     return struct.unpack(_PMT_NUMBERS[kind], stream.read(struct.calcsize(_PMT_NUMBERS[kind])))[0]
 
 
-def _meta_header(data: bytes) -> dict[str, Any]:
+def _meta_header(data: bytes) -> Document:
     """Read a serialised PMT dict of numbers. Return nothing if it is no header of a File Meta Sink."""
-    stream, header = io.BytesIO(data), {}
+    stream = io.BytesIO(data)
+    header = {}
     try:
         while stream.read(3) in _PMT_ENTRY:
             key = stream.read(int.from_bytes(stream.read(2), "big")).decode()
@@ -86,9 +88,10 @@ def is_file_meta(head: bytes) -> bool:
     return bool(_meta_header(head[:_META_HEADER_LEN]))
 
 
-def _segments(stream: IO[bytes], name: str) -> Iterator[tuple[int, int, dict[str, Any]]]:
+def _segments(stream: IO[bytes], name: str) -> Iterator[tuple[int, int, Document]]:
     """Yield where each segment's samples begin, their size in bytes, and its header with any rx_freq."""
-    end, place = stream.seek(0, io.SEEK_END), 0
+    end = stream.seek(0, io.SEEK_END)
+    place = 0
     while place < end:
         stream.seek(place)
         header = _meta_header(stream.read(_META_HEADER_LEN))
@@ -99,7 +102,8 @@ def _segments(stream: IO[bytes], name: str) -> Iterator[tuple[int, int, dict[str
             raise InputError(f"{name} has no File Meta Sink header at byte {place}: it is damaged, or only a .hdr file")
         _, found, rest = stream.read(header["strt"] - _META_HEADER_LEN).partition(b"\x00\x07rx_freq\x04")
         header["rx_freq"] = struct.unpack_from(">d", rest)[0] if found and len(rest) >= 8 else None
-        first, size = place + header["strt"], header["bytes"]
+        first = place + header["strt"]
+        size = header["bytes"]
         stream.seek(first)
         if is_file_meta(stream.read(_META_HEADER_LEN)):
             if size:
@@ -118,13 +122,14 @@ def open_file_meta(stream: IO[bytes], name: str) -> Recording:
     if dtype.kind == "V" or header["size"] % (2 * dtype.itemsize):
         raise InputError(f"{name} states a type that does not fit its items of {header['size']} bytes: record it again")
     captures: list[Capture] = []
-    count, rates = 0, set()
-    for _, size, each in _segments(stream, name):
-        stamp = each.get("rx_time")
+    count = 0
+    rates = set()
+    for _, size, segment in _segments(stream, name):
+        stamp = segment.get("rx_time")
         seconds = float(sum(stamp)) if isinstance(stamp, list) else None
         if size:
-            rates.add(each.get("rx_rate"))
-            captures.append(Capture(count, each["rx_freq"] or None, seconds))
+            rates.add(segment.get("rx_rate"))
+            captures.append(Capture(count, segment["rx_freq"] or None, seconds))
         count += size // (2 * dtype.itemsize)
     if len(rates) > 1:
         raise InputError(f"{name} changes its sample rate: record each rate to a file of its own")

@@ -1,13 +1,13 @@
 """Open any recording, from a file or from standard input."""
 
 import io
-import itertools
 import math
 import re
 import select
 import shutil
 import sys
 import tempfile
+import weakref
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -16,11 +16,10 @@ from typing import IO, Any
 import numpy as np
 
 from ...dsp import checks
-from ..errors import InputError
-from ..files import writing_temporary
-from ..text import text_stream
+from ...dsp.choices import EXTENSIONS, FORMATS, RAW, REAL, SIGMF_ARCHIVES
+from ...dsp.errors import InputError, option
+from ..files import text_stream, writing_temporary
 from . import array_files, headed_files, sigmf_reader
-from .formats import EXTENSIONS, FORMATS, RAW, REAL, SIGMF_ARCHIVES
 from .recording import Capture, Recording, chosen_channel, log, read_interleaved
 from .text_samples import open_text
 from .wav_file import open_wav
@@ -40,9 +39,9 @@ _SIGNATURES = {
 
 
 def format_named(name: str) -> str:
-    """Return the format that a --format value stands for. Extensions serve as names too."""
+    """Return the format that a name stands for. Extensions serve as names too."""
     word = name.lower().lstrip(".")
-    return EXTENSIONS.get(word) or checks.choice("--format", word, FORMATS)
+    return EXTENSIONS.get(word) or checks.choice(option("format"), word, FORMATS)
 
 
 def _format_of(name: str, head: bytes) -> str:
@@ -57,7 +56,7 @@ def _format_of(name: str, head: bytes) -> str:
     if name.lower().endswith(SIGMF_ARCHIVES):
         return "sigmf"
     if extension not in EXTENSIONS:
-        raise InputError(f"cannot tell the sample format of {name}: give --format ({', '.join(FORMATS)})")
+        raise InputError(f"cannot tell the sample format of {name}: give {option('format')} ({', '.join(FORMATS)})")
     return EXTENSIONS[extension]
 
 
@@ -66,6 +65,7 @@ def spool(stream: IO[bytes]) -> IO[bytes]:
     if stream.seekable():
         return stream
     file = tempfile.TemporaryFile()  # noqa: SIM115 (read for as long as the recording is)
+    weakref.finalize(stream, file.close)
     with writing_temporary("the input"):
         shutil.copyfileobj(stream, file)
         file.seek(0)
@@ -87,7 +87,8 @@ def open_recording(
     source: str, format: str | None = None, variable: str | None = None, channel: int | None = None
 ) -> Recording:
     """Open a file, or standard input for "-". Without `format`, go by the content's signature, then by the name."""
-    path, kind = Path(source), format_named(format) if format else None
+    path = Path(source)
+    kind = format_named(format) if format else None
     if kind in (None, "sigmf") and source != "-":
         pair = Path(source.removesuffix(".sigmf") + sigmf_reader.META)
         if not path.exists() and pair.exists():
@@ -102,17 +103,37 @@ def open_recording(
         stream: io.BufferedReader = io.BufferedReader(raw)
     except OSError as error:
         raise InputError(f"cannot read {name}: {error.strerror}") from None
+    try:
+        return _open_stream(stream, path if is_file else None, source, kind, variable, channel)
+    except BaseException:
+        stream.close()
+        raise
+
+
+def _open_stream(
+    stream: io.BufferedReader,
+    file: Path | None,
+    source: str,
+    kind: str | None,
+    variable: str | None,
+    channel: int | None,
+) -> Recording:
+    """`file` is None for a pipe."""
+    name = "standard input" if source == "-" else source
+    path = Path(source)
     if not stream.peek(1):
         raise InputError(f"{name} is empty")
     if headed_files.is_file_meta(stream.peek(512)):  # its headers would shift the samples of any raw format
         if kind in RAW:
-            log.warning("%s is from a File Meta Sink: going by its headers, not by --format", name)
+            log.warning(f"%s is from a File Meta Sink: going by its headers, not by {option('format')}", name)
         kind = "file-meta"
-    size = path.stat().st_size if is_file else None
+    size = file.stat().st_size if file else None
     recording = _open(stream, name, kind or _format_of(name, stream.peek(512)), size, variable, channel)
+    weakref.finalize(recording, stream.close)
     if recording.channels == 1:
         chosen_channel(name, 1, channel)
-    recording.paths, recording.once = [Path("/dev/stdin") if source == "-" else path], size is None
+    recording.paths = [Path("/dev/stdin") if source == "-" else path]
+    recording.once = size is None
     _read_name(recording, path.name)
     return recording
 
@@ -120,7 +141,8 @@ def open_recording(
 def _read_name(recording: Recording, name: str) -> None:
     """Take what a recorder has put in the file's name. A WAV's own frequency is more exact, but has only 32 bits."""
     if named := _GQRX.search(name):
-        recording.captures, recording.samp_rate = [Capture(0, float(named[1]))], float(named[2]) or None
+        recording.captures = [Capture(0, float(named[1]))]
+        recording.samp_rate = float(named[2]) or None
     elif (named := _KIWI.match(name)) and not recording.captures and not recording.is_real:
         recording.captures = [Capture(0, float(named[1]))]
     elif named := _TUNED.search(name):
@@ -164,9 +186,12 @@ class Replay:
     """
 
     def __init__(self, recording: Recording, reopen: Callable[[], Recording], limit: int = 1 << 21) -> None:
-        self._recording, self._reopen, self._rest = recording, reopen, recording.pieces()
+        self._recording = recording
+        self._reopen = reopen
+        self._rest = recording.pieces()
         self._limit = math.inf if recording.once else limit
         self._copy = tempfile.SpooledTemporaryFile(8 << 21)  # noqa: SIM115 (read for as long as the recording is)
+        weakref.finalize(self, self._copy.close)
         self.count = 0
 
     def __iter__(self) -> Iterator[np.ndarray]:
@@ -185,7 +210,10 @@ class Replay:
     def again(self) -> Recording:
         if self.count > self._limit:
             return self._reopen()
+        return replace(self._recording, read=self._read_again, is_real=False)
+
+    def _read_again(self) -> Iterator[np.ndarray]:
         self._copy.seek(0)
-        kept = read_interleaved(self._copy, self._recording.name, np.dtype(np.float32))
-        pieces = itertools.chain((each.copy() for each in kept), self._rest)
-        return replace(self._recording, read=lambda: pieces, is_real=False)
+        for piece in read_interleaved(self._copy, self._recording.name, np.dtype(np.float32)):
+            yield piece.copy()
+        yield from self._rest

@@ -8,8 +8,9 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from ...dsp.channel.analytic import analytic
-from ..errors import InputError
+from ...dsp.errors import InputError, option
+from ...dsp.resampling import analytic
+from ..files import Document
 
 log = logging.getLogger("ofdmsync")
 
@@ -30,7 +31,7 @@ class Recording:
     samp_rate: float | None = None
     captures: list[Capture] = field(default_factory=list)
     paths: list[Path] = field(default_factory=list)
-    metadata: dict[str, Any] = field(default_factory=dict)  # SigMF's
+    metadata: Document = field(default_factory=dict)  # SigMF's
     raw_format: str | None = None  # where the file itself does not say
     once: bool = False  # a pipe cannot be opened again
     channels: int = 1  # antennas, of which one is read
@@ -57,10 +58,12 @@ class Recording:
 
 def chosen_channel(name: str, count: int, channel: int | None) -> int:
     if channel is None and count > 1:
-        log.warning("%s has %d channels: reading the first; --channel chooses from 0 to %d", name, count, count - 1)
+        log.warning(
+            f"%s has %d channels: reading the first; {option('channel')} chooses from 0 to %d", name, count, count - 1
+        )
     if not 0 <= (channel or 0) < count:
         raise InputError(
-            f"{name} has {count} channel{'s' * (count > 1)}, counted from 0, so --channel {channel} is none"
+            f"{name} has {count} channel{'s' * (count > 1)}, counted from 0, so {option('channel')} {channel} is none"
         )
     return channel or 0
 
@@ -101,14 +104,17 @@ def from_complex(samples: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, int]
     if dtype.kind == "f":
         return values.astype(dtype, copy=False), 0
     zero, full = _level(dtype)
-    scaled, limits = np.rint(np.nan_to_num(values) * full + zero), np.iinfo(dtype)
+    scaled = np.rint(np.nan_to_num(values) * full + zero)
+    limits = np.iinfo(dtype)
     clipped = np.clip(scaled, limits.min, limits.max)
     return clipped.astype(dtype), int(np.sum(clipped != scaled))
 
 
 def read_blocks(stream: IO[bytes], name: str, width: int, size: int | None = None) -> Iterator[bytes]:
     """Yield whole samples of `width` bytes as they come in, until `size` bytes or the stream's end."""
-    read, rest, left = getattr(stream, "read1", stream.read), b"", size
+    read = getattr(stream, "read1", stream.read)
+    rest = b""
+    left = size
     while left is None or left > 0:
         data = read(PIECE * width if left is None else min(left, PIECE * width))
         if not data:

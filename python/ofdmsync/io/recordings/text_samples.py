@@ -9,7 +9,7 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
+from ...dsp.errors import InputError, option
 from .recording import Recording, counts_up, log
 
 MAX_LINE = 4096
@@ -34,7 +34,7 @@ def _lines(stream: IO[str], name: str) -> Iterator[Line]:
         if len(line) > MAX_LINE or "\0" in line:
             raise InputError(
                 f"{name}, line {number}: binary data, or more than {MAX_LINE} characters. "
-                "Write a sample a line, or give --format for raw samples"
+                f"Write a sample a line, or give {option('format')} for raw samples"
             )
         line = line.translate(_PLAIN).strip()
         if line.strip(',;"\t |'):
@@ -89,7 +89,9 @@ def _named_columns(titles: list[Line], separator: str, width: int) -> tuple[int,
 
 def _signal_columns(rows: list[list[str]], width: int) -> tuple[int, ...]:
     """Return the columns that are no time, index or label. A time with too few digits may not change at all."""
-    whole, columns, varying = [row for row in rows if len(row) == width], [], []
+    whole = [row for row in rows if len(row) == width]
+    columns = []
+    varying = []
     for place in range(width):
         values = []
         for row in whole:
@@ -126,7 +128,7 @@ def _layout(name: str, head: list[Line]) -> tuple[_Layout, int]:
     if len(columns) > 2:
         raise InputError(f"{name} has {width} columns: name two of them I and Q in a title row, or keep only those")
     if len(columns) < 2 and not any(_cells(typical, separator)[at].rstrip(')"').endswith(("i", "j")) for at in columns):
-        beside = " beside a time or an index" * (width > 1)
+        beside = " beside a time or an index" if width > 1 else ""
         raise InputError(f"{name} has one column of values{beside}, so it is real-valued: write I and Q as two columns")
     cells = [row[column] for row in rows if len(row) == width for column in columns]
     marked = [cell for cell in cells if "," in cell or "." in cell]
@@ -149,7 +151,7 @@ def _samples(name: str, lines: Iterator[Line], layout: _Layout) -> Iterator[np.n
         except (ValueError, IndexError):
             if next(lines, None) is not None:
                 raise InputError(
-                    f"{name}, line {number}: {line[:60]!r} is not a sample: mend it, or put # before it"
+                    f"{name}, line {number}: {line[:60]!r} is not a sample: fix it, or put # before it"
                 ) from None
             log.warning("%s: the last line (%r) is cut off or no sample, and is left out", name, line[:60])
         if len(values) == _BATCH:

@@ -7,10 +7,12 @@ from typing import IO
 
 import numpy as np
 
-from ..errors import InputError
+from ...dsp.errors import InputError, option
 from .recording import PIECE, Capture, Recording, log, read_blocks, to_complex, with_zero_q
 
-_PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
+_PCM = 1
+_FLOAT = 3
+_EXTENSIBLE = 0xFFFE
 _TYPES = {
     (_PCM, 8): "u1",
     (_PCM, 16): "<i2",
@@ -26,7 +28,7 @@ def _chunks(stream: IO[bytes], name: str) -> tuple[dict[bytes, bytes], int, int]
     """Read up to the samples. Return the chunks before them, their stated size and their place in the file."""
     riff = stream.read(12)
     if riff[:4] not in (b"RIFF", b"RF64", b"BW64") or riff[8:] != b"WAVE":
-        raise InputError(f"{name} is not a WAV file: if it holds raw samples, give --format")
+        raise InputError(f"{name} is not a WAV file: if it holds raw samples, give {option('format')}")
     chunks: dict[bytes, bytes] = {}
     place = 12
     while len(head := stream.read(8)) == 8:
@@ -49,10 +51,12 @@ def _data(stream: IO[bytes], name: str, width: int, size: int | None) -> Iterato
     count = 0
     while True:
         for data in read_blocks(stream, name, width, size):
-            held, count = [*held, data], count + len(data)
+            held = [*held, data]
+            count = count + len(data)
             if count >= PIECE or size is None:
                 yield b"".join(held)
-                held, count = [], 0
+                held = []
+                count = 0
         size = None if size is None else _next_data(stream, name, size)
         if size is None:
             yield b"".join(held)
@@ -122,7 +126,8 @@ def open_wav(stream: IO[bytes], name: str, file_size: int | None) -> Recording:
     elif place + stated > file_size or not _chunk_follows(stream, place + stated, file_size):
         log.warning("%s has an unfinished WAV header: reading to the end of the file", name)
         size = file_size - place
-    dtype, frequency = _TYPES[code, bits], _frequency(chunks.get(b"auxi", b""))
+    dtype = _TYPES[code, bits]
+    frequency = _frequency(chunks.get(b"auxi", b""))
     return Recording(
         name,
         lambda: (_samples(data, dtype, channels) for data in _data(stream, name, channels * bits // 8, size) if data),

@@ -1,20 +1,107 @@
-"""Write a recording: raw samples or a SigMF pair, to a file or to standard output."""
+"""Write a recording: raw samples, or a SigMF pair with each frame's estimates as an annotation."""
 
 import contextlib
+import heapq
+import json
 import sys
+import tempfile
 import threading
+import weakref
+from collections.abc import Iterator, Mapping
+from datetime import datetime, timezone
 from pathlib import Path
 from types import TracebackType
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
-from ..errors import InputError
-from ..files import Outputs, beside, replacing, writing
-from .formats import EXTENSIONS, RAW
-from .recording import from_complex, log
-from .sigmf_reader import DATA, META
-from .sigmf_writer import Metadata
+from ...dsp.choices import EXTENSIONS, RAW
+from ...dsp.errors import InputError, option
+from ...receiver.records import plain
+from ...version import __version__
+from ..files import Document, Outputs, beside, replacing, writing, writing_temporary
+from .recording import Capture, from_complex, log
+from .sigmf_reader import DATA, MAX_META_BYTES, META, START
+
+_EXTENSION = {"name": "ofdmsync", "version": "1.1.0", "optional": True}
+# These describe the bytes of the file that the metadata came from.
+_LAYOUT_KEYS = (
+    "core:sha512",
+    "core:dataset",
+    "core:trailing_bytes",
+    "core:header_bytes",
+    "core:metadata_only",
+    "core:num_channels",
+)
+
+
+def _kept(section: Document) -> Document:
+    return {key: value for key, value in section.items() if key not in _LAYOUT_KEYS}
+
+
+class Metadata:
+    """Collects a recording's metadata. Annotations wait on disk, so memory stays flat. `inherited` is kept."""
+
+    def __init__(self, samp_rate: float | None, inherited: Document | None = None) -> None:
+        inherited = inherited or {}
+        self.info = {"core:recorder": f"gr-ofdmsync {__version__}", **_kept(inherited.get("global", {}))}
+        self.info |= {"core:datatype": "cf32_le", "core:version": "1.2.6", "core:num_channels": 1}
+        if samp_rate:
+            self.info["core:sample_rate"] = samp_rate
+        declared = self.info.get("core:extensions")
+        others = (
+            [
+                extension
+                for extension in declared
+                if not (isinstance(extension, dict) and extension.get("name") == "ofdmsync")
+            ]
+            if isinstance(declared, list)
+            else []
+        )
+        self.info["core:extensions"] = [*others, _EXTENSION]
+        self.captures = {entry[START]: _kept(entry) for entry in inherited.get("captures", [])}
+        offset = self.info.get("core:offset", 0)
+        self._origin = offset if min(self.captures, default=0) >= offset else 0
+        notes = (entry for entry in inherited.get("annotations", []) if isinstance(entry, dict) and START in entry)
+        self._inherited = sorted((note for note in notes if "ofdmsync:cfo" not in note), key=lambda note: note[START])
+        self._notes = tempfile.TemporaryFile("w+")  # noqa: SIM115 (lives as long as this object)
+        weakref.finalize(self, self._notes.close)
+        self._room = MAX_META_BYTES - (1 << 20) - len(json.dumps(inherited))
+
+    def add_capture(self, capture: Capture) -> None:
+        entry = self.captures.setdefault(capture.start + self._origin, {START: capture.start + self._origin})
+        if capture.frequency is not None:
+            entry["core:frequency"] = capture.frequency
+        if capture.time is not None and "core:datetime" not in entry:
+            entry["core:datetime"] = f"{datetime.fromtimestamp(capture.time, timezone.utc):%Y-%m-%dT%H:%M:%S.%f}Z"
+
+    def annotate(self, first: int, count: int, label: str, record: Mapping[str, object]) -> None:
+        """Add a frame. They must come in order."""
+        if self._room < 0:
+            return
+        note = {START: max(0, first) + self._origin, "core:sample_count": count, "core:label": label}
+        line = json.dumps(note | {f"ofdmsync:{key}": value for key, value in plain(record).items()})
+        self._room -= len(line) + 6
+        with writing_temporary("the annotations"):
+            self._notes.write(line + "\n")
+        if self._room < 0:
+            log.warning(
+                f"the metadata has reached %d MiB: later frames are not annotated; use {option('json')}",
+                MAX_META_BYTES >> 20,
+            )
+
+    def _annotations(self) -> Iterator[Document]:
+        self._notes.seek(0)
+        return heapq.merge(self._inherited, map(json.loads, self._notes), key=lambda entry: entry[START])
+
+    def write(self, path: Path) -> None:
+        captures = [self.captures[start] for start in sorted(self.captures)] or [{START: 0}]
+        head = json.dumps({"global": self.info, "captures": captures}, indent=2)
+        with path.open("w") as stream:
+            stream.write(head[:-2] + ',\n  "annotations": [')
+            for number, note in enumerate(self._annotations()):
+                stream.write(f"{',' if number else ''}\n    {json.dumps(note)}")
+            stream.write("\n  ]\n}\n")
 
 
 def sigmf_name(name: str) -> str:
@@ -35,7 +122,7 @@ class Writer:
         samp_rate: float | None,
         outputs: Outputs,
         *,
-        inherited: dict[str, Any] | None = None,
+        inherited: Document | None = None,
         keep: bool = False,
     ) -> None:
         self._path = Path(target)
@@ -44,13 +131,16 @@ class Writer:
         if self._path.suffix.lower() == ".sigmf" and self._path.exists():
             raise InputError(f"{target} exists, and would hide the pair of files that is written: choose another name")
         if self.metadata:
-            self._path, kind = self._path.with_suffix(DATA), "cf32"
+            self._path = self._path.with_suffix(DATA)
+            kind = "cf32"
         if kind not in RAW:
             raise InputError(
                 f"cannot write {target}: end the name in {META}, .{', .'.join(list(RAW)[:5])}, "
                 "or give - for standard output"
             )
-        self._dtype, self._keep, self._piped = np.dtype(RAW[kind]), keep, target == "-"
+        self._dtype = np.dtype(RAW[kind])
+        self._keep = keep
+        self._piped = target == "-"
         if not self._piped:
             for path in [self._path, self._path.with_suffix(META)] if self.metadata else [self._path]:
                 outputs.claim(path)
@@ -75,7 +165,8 @@ class Writer:
 
     def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
         try:
-            with contextlib.suppress(*[InputError] * (error is not None)), self._lock, writing(self.name):
+            # A full disk must not hide the error that is on its way already.
+            with contextlib.suppress(InputError) if error else contextlib.nullcontext(), self._lock, writing(self.name):
                 self._stream.flush() if self._piped else self._stream.close()
             if not self._piped and (error is None or self._keep):
                 self._publish()

@@ -1,0 +1,1 @@
+"""The Qt widget of `offset_panel`, and its state."""

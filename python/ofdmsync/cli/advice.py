@@ -1,0 +1,181 @@
+"""The survey's findings in words: what a recording holds, what was assumed, and what to type next."""
+
+import shlex
+from collections.abc import Iterator
+
+from ..dsp.choices import UNKNOWN
+from ..signals.waveform import Waveform
+from ..survey.diagnosis import Fault, Findings, NotFound, Step, WantedFrames, next_step
+from ..survey.known_signals import FrameFind, StationFind, nominal_offset
+from ..survey.planning import Plan
+from ..survey.request import Request, Source, Target
+from ..survey.survey import Signal
+from .options import flag
+from .text import hertz_option
+
+_FAULTS = {
+    Fault.CONSTANT: "all samples are the same: check that the radio was running",
+    Fault.NOT_FINITE: "many samples are NaN or infinite: check --format",
+    Fault.REAL: "the samples are real-valued (I or Q is constant or counts up, or they are equal): "
+    "record complex samples",
+    Fault.HALF_OF_A_PAIR: "the samples are real-valued and their signal reaches down to 0 Hz, as half of an I/Q pair "
+    "does: record both halves",
+    Fault.WRONG_FORMAT: "the samples are {true}, not {given}: give --format {true}",
+}
+
+
+def _typed(name: str, value: object) -> str:
+    """Write one option as it is typed."""
+    if value is True:
+        return flag(name)
+    if isinstance(value, tuple):
+        return f"{flag(name)} " + ",".join(f"{seconds * 1e6:.9g}us" for seconds in value)
+    if isinstance(value, float):
+        return f"{flag(name)} {hertz_option(value)}"
+    return f"{flag(name)} {'HZ' if value is None else shlex.quote(str(value))}"
+
+
+def command_line(step: Step, source: Source) -> str:
+    given = {name: value for name, value in vars(source).items() if name != "samples" and value is not None}
+    words = [_typed(name, value) for name, value in (given | step.options).items()]
+    return " ".join(
+        ["gr-ofdmsync", step.command, shlex.quote(str(source.samples) if source.is_path else "FILE"), *words]
+    )
+
+
+def describe(signal: Signal, rate: float | None) -> str:
+    """Say what a signal is, in the words that follow "it holds"."""
+    where = f" at {signal.band.centre * rate / 1e3:+.4g} kHz" if rate and abs(signal.band.centre) > 0.02 else ""
+    if signal.frames:
+        return f"{signal.kind} frames{where}"
+    if signal.station:
+        return f"a station ({signal.kind.upper()}){where}"
+    if not signal.numerology:
+        return f"a tone{where}" if signal.band.is_line else f"a signal{where} that is not OFDM, or is too weak to tell"
+    spacing = f" ({rate / signal.numerology.useful:.5g} Hz between subcarriers)" if rate else ""
+    return (
+        f"OFDM{where} with symbols of {signal.numerology.useful:.1f} + {signal.numerology.prefix:.1f} samples{spacing}"
+    )
+
+
+def describe_waveform(waveform: Waveform) -> str:
+    stock = "GNU Radio's ofdm_tx, " if waveform.standard else ""
+    kind = "two different training symbols" if waveform.first_training is not None else "one training symbol twice"
+    length = "any number of" if waveform.payload_symbols == UNKNOWN else waveform.payload_symbols
+    payload = f", {length} {waveform.modulation} symbols" if waveform.has_payload and not stock else ""
+    return (
+        f"{stock}FFT length {waveform.fft_len}, prefix {waveform.cp_len}, {len(waveform.carriers)} carriers, "
+        f"{len(waveform.pilot_carriers)} pilots, {kind}{payload}"
+    )
+
+
+def _changes(find: FrameFind) -> Iterator[tuple[str, str]]:
+    """Yield, for each option that differs from the given one, what was found and what to type."""
+    settings = find.settings
+    changes = find.changes()
+    if "swap_iq" in changes:
+        yield "I and Q are swapped", "--swap-iq" if settings.swap_iq else "no --swap-iq"
+    if "waveform_rate" in changes:
+        typed = "--rate and --waveform-rate"
+        if settings.waveform_rate and find.is_rate_known:
+            typed = _typed("waveform_rate", settings.waveform_rate)
+        elif settings.waveform_rate:
+            rough = hertz_option(float(f"{settings.waveform_rate:.4g}"))
+            typed = f"--waveform-rate, the transmitter's exact rate, which is about {rough}"
+        yield f"the sample rate is {settings.step:.6g} times the waveform's", typed
+    if "offset" in changes:
+        yield f"the signal lies {find.position / 1e3:+.1f} kHz from the centre", _typed("offset", settings.offset + 0.0)
+    if "max_cfo" in changes:
+        typed = f"--max-cfo {settings.max_cfo:g}"
+        if settings.spacing and (channel := nominal_offset(find.position, settings)) != settings.offset:
+            typed += f" (or --offset {hertz_option(channel)}, to count from that channel)"
+        yield f"the CFO is about {find.cfo:+.1f} subcarriers", typed
+
+
+def notes(plan: Plan, request: Request) -> list[str]:
+    """Say what was found out about a recording, and what was assumed."""
+    lines = []
+    if plan.learnt:
+        lines.append(f"learnt the link: {describe_waveform(plan.settings.waveform)}")
+        if plan.learnt.is_symmetric:
+            lines.append("assumed for the CFO's whole subcarriers: the carriers lie symmetric about an empty one")
+        else:
+            lines.append(
+                "the carriers are not symmetric about an empty one, so the CFO may be off by whole subcarriers"
+            )
+        rate = "the recording's own rate, at which a symbol is a whole number of samples"
+        lines.append(
+            f"assumed for the SFO: the transmitter's nominal rate is "
+            f"{'--waveform-rate' if request.waveform_rate else rate}"
+        )
+    elif plan.is_recognised:
+        lines.append(f"the frames are {plan.settings.waveform.name}")
+    for found, typed in _changes(plan.applied) if plan.applied else ():
+        lines.append(f"{found}: resampling" if typed.startswith("--rate") else f"{found}: using {typed}")
+    return lines
+
+
+def _station_remark(station: StationFind, target: Target, findings: Findings) -> str:
+    name = station.mode.signal.upper()
+    remarks = {
+        "samp_rate": f"the rate is {station.samp_rate / 1e6:g} MS/s: fix --rate",
+        "swap_iq": f"I and Q are swapped: {'leave out' if target.swap_iq else 'give'} --swap-iq",
+        "durations": f"it is {name}: leave out --durations",
+        "signal": f"it is {name}: leave out --signal",
+        "offset": f"it lies {station.offset / 1e3:+.0f} kHz from the centre: "
+        f"give {_typed('offset', station.channel(findings.center_freq))}",
+        None: "it is too weak or too short to measure",
+    }
+    return remarks[target.mistake(station, findings.samp_rate)]
+
+
+def _remark(signal: Signal, findings: Findings, wanted: WantedFrames | Target | None) -> str:
+    """Say why the signal was not measured as it was asked for."""
+    if isinstance(wanted, Target):
+        if signal.station:
+            return _station_remark(signal.station, wanted, findings)
+        if wanted.durations and not signal.frames:
+            return "fix --durations, or record more of it"
+        return "it is no station that we know"
+    if signal.frames and wanted:
+        parts = [f"{found}: give {typed}" for found, typed in _changes(signal.frames)]
+        if signal.frames.given not in wanted.asked and not signal.is_learnable:
+            parts.insert(0, f"give --waveform {signal.kind}")
+        return "; and ".join(parts)
+    if signal.station:
+        return "a station has no preamble, so measure it with the command calibrate"
+    if wanted and len(wanted.asked) == 1:
+        return "the command analyze measures such a link if it is given no --waveform"
+    return "no preamble comes again, or the transmitter's rate is not the recording's: give --waveform-rate"
+
+
+def _absence(wanted: WantedFrames | Target | None) -> str:
+    if isinstance(wanted, Target):
+        return "no station was found"
+    if wanted and len(wanted.asked) == 1:
+        return f"no {wanted.asked[0].waveform.name} frame was found"
+    return "no frame was found" if wanted else "nothing was measured"
+
+
+def explain(error: NotFound, source: Source | None) -> str:
+    """Say what the samples hold in place of what was wanted, and which command to try. A radio has no `source`."""
+    findings = error.findings
+    wanted = error.wanted
+    if findings.fault:
+        cause = _FAULTS[findings.fault].format(true=findings.true_format, given=findings.given_format)
+        return f"{findings.name}: {cause} ({_absence(wanted)})"
+    signal = error.likeliest
+    text = f"{findings.name} holds {describe(signal, findings.samp_rate) if signal else 'only noise'}"
+    step = signal and next_step(signal, findings, wanted.request if isinstance(wanted, WantedFrames) else Request())
+    if not (signal and step):
+        hint = ": check that the radio was on an LTE, 5G, DAB or television channel, and its antenna"
+        return f"{text}, and {_absence(wanted)}{hint if isinstance(wanted, Target) else ''}"
+    is_same_command = (
+        isinstance(wanted, Target) and signal.station and not wanted.mistake(signal.station, findings.samp_rate)
+    )
+    if isinstance(wanted, Target) and signal.station and wanted.swap_iq and not step.options.pop("swap_iq", False):
+        step.options["swap_iq"] = True  # the station was looked for after the user's swap
+    if source and not is_same_command:
+        text += f". Try `{command_line(step, source)}`"
+    remark = _remark(signal, findings, wanted)
+    return f"{text}. As asked, {_absence(wanted)}: {remark}".removesuffix(": ")

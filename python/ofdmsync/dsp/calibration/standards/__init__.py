@@ -1,1 +1,0 @@
-"""How each standard's stations are found and followed."""

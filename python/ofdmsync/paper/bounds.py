@@ -1,0 +1,82 @@
+"""Cramér-Rao bounds on the variances of ε and η, for three states of knowledge about the channel.
+
+Each takes the channel's taps (one row, or a row a channel) and returns the bound at an SNR of 0 dB for a unit-power
+channel. It falls in proportion to the noise power.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from ..dsp import checks
+from ..signals.waveform import Waveform
+from .channel import complex_noise
+from .equations import carrier_waves, frequency_response
+from .kim import equalisers
+from .time_ml import clean_samples
+
+
+class Bound(NamedTuple):
+    """Variances, in subcarriers² and as a squared ratio."""
+
+    cfo: np.ndarray
+    sfo: np.ndarray
+
+
+def _invert(f00: np.ndarray, f01: np.ndarray, f11: np.ndarray) -> Bound:
+    """Equations (22) and (23)."""
+    determinant = f00 * f11 - f01**2
+    return Bound(f11 / determinant, f00 / determinant)
+
+
+def _time_domain(
+    waveform: Waveform, taps: np.ndarray, cfo: float, sfo: float, samples: np.ndarray, known: bool
+) -> Bound:
+    """Invert F = (2/σ²)·Re(Dᴴ D), where D holds the derivatives of (1). For known taps that is (19)-(21)."""
+    waves = carrier_waves(waveform, cfo, sfo)[:, samples]
+    delays = frequency_response(waveform, np.eye(taps.shape[-1]))
+    ramp = 2j * np.pi * samples / waveform.fft_len
+    by_cfo = ramp * (1 + sfo) * (delays @ waves)
+    by_sfo = ramp * (delays * (waveform.carriers + cfo) @ waves)
+    if not known:
+        basis = scipy.linalg.orth((delays @ waves).T)
+        by_cfo, by_sfo = (d - d @ basis.conj() @ basis.T for d in (by_cfo, by_sfo))
+    pairs = (by_cfo, by_cfo), (by_cfo, by_sfo), (by_sfo, by_sfo)
+    return _invert(*(2 * np.sum(taps @ (a @ b.conj().T) * taps.conj(), axis=-1).real for a, b in pairs))
+
+
+def known_channel(waveform: Waveform, taps: np.ndarray, cfo: float, sfo: float) -> Bound:
+    """The paper's bound, equations (19) to (23), over the FFT windows of all M symbols."""
+    firsts = waveform.guard_len + waveform.lag * np.arange(waveform.training_symbols)
+    samples = np.add.outer(firsts, np.arange(waveform.fft_len)).ravel()
+    return _time_domain(waveform, taps, cfo, sfo, samples, known=True)
+
+
+def unknown_taps(waveform: Waveform, taps: np.ndarray, cfo: float, sfo: float) -> Bound:
+    """The bound for L unknown taps, over all samples but the first L − 1 of each prefix."""
+    length = checks.integer("the number of taps", taps.shape[-1], 1, waveform.guard_len + 1)
+    return _time_domain(waveform, taps, cfo, sfo, clean_samples(waveform, 0, length), known=False)
+
+
+def unknown_channel(waveform: Waveform, taps: np.ndarray, cfo: float, sfo: float) -> Bound:
+    """The bound when each carrier has an unknown gain, so that only its turn from symbol to symbol informs."""
+    count = waveform.training_symbols
+    snr = np.abs(frequency_response(waveform, taps) * (equalisers(waveform) * waveform.known_symbols)[1]) ** 2
+    information = snr * waveform.fft_len / len(waveform.carriers) * count * (count**2 - 1) / 6
+    scale = 2 * np.pi * waveform.lag / waveform.fft_len
+    by_cfo = np.full(len(waveform.carriers), scale * (1 + sfo))
+    by_sfo = scale * (waveform.carriers + cfo)
+    return _invert(information @ by_cfo**2, information @ (by_cfo * by_sfo), information @ by_sfo**2)
+
+
+BOUNDS = {"crb-paper": known_channel, "crb-unknown-channel": unknown_channel, "crb-unknown-taps": unknown_taps}
+
+
+def mean_bounds(waveform: Waveform, profile: np.ndarray | None) -> dict[str, np.ndarray]:
+    """Return each bound's (cfo, sfo) at 0 dB, averaged over Rayleigh channels of a profile, or for a flat channel."""
+    taps = np.ones((1, 1))
+    if profile is not None:
+        taps = complex_noise(np.random.default_rng(0), (4000, len(profile))) * np.sqrt(profile)
+    names = ("crb-paper", "crb-unknown-channel")
+    return {name: np.mean(BOUNDS[name](waveform, taps, 0.0, 0.0), axis=1) for name in names}

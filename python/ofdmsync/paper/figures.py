@@ -1,0 +1,139 @@
+"""The study's figures, drawn from the rows of its tables.
+
+Colours, fonts and sizes come from matplotlib's current style. Each curve has its own marker or dash, so that the curves
+can be told apart in grey.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..signals.waveform import Waveform
+from .estimators import CFO_GRID, SFO_GRID, estimate
+from .kim import cost
+
+Rows = Sequence[Mapping[str, Any]]
+
+_LABELS = {
+    "kim": "kim, eq. (11), no grid",
+    "nguyen-le": "nguyen-le, eq. (12)",
+    "time-ml": "time-ml",
+    "moose": "moose (CFO alone)",
+    "kim-grid": "kim-grid, eq. (11)",
+}
+_BOUNDS = {
+    "crb-unknown-channel": ("--", "CRB, unknown channel"),
+    "crb-unknown-taps": ("-.", "CRB, unknown taps"),
+    "crb-paper": ("-", "CRB, known channel, eq. (22), (23)"),
+}
+AXIS_NAMES = {
+    "snr_db": "SNR (dB)",
+    "cfo": r"CFO $\varepsilon$ (subcarriers)",
+    "sfo": r"SFO $\eta$ (ppm)",
+    "doppler": "Largest Doppler shift (subcarriers)",
+    "linewidth": "Phase noise linewidth (subcarriers)",
+    "training_symbols": "Training symbols $M$",
+    "symbols": "Symbols tracked",
+}
+_ERRORS = {"cfo": r"MSE of the CFO $\varepsilon$ (subcarriers$^2$)", "sfo": r"MSE of the SFO $\eta$"}
+_MARKERS = "os^vDPX*<>"
+_DECADES_FOR_LOG = 2  # that a swept value must span to get a logarithmic axis
+
+
+class JournalFigure(Figure):
+    """A figure that embeds TrueType fonts in PDF and PostScript. Journals refuse matplotlib's default, Type 3."""
+
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        with matplotlib.rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):
+            super().savefig(*arguments, **options)
+
+
+def _column(rows: Rows, key: str) -> np.ndarray:
+    return np.array([row[key] for row in rows], float)
+
+
+def _finish(axes: Axes, swept: str, label: str) -> None:
+    axes.set(xlabel=AXIS_NAMES[swept], ylabel=label)
+    axes.legend(fontsize="small")
+
+
+def _draw_curves(axes: Axes, rows: Rows, swept: str, key: str, labels: Mapping[str, str]) -> None:
+    """Draw `key` for each method, with its interval. A method keeps its colour from figure to figure."""
+    names = list(dict.fromkeys(row["method"] for row in rows))
+    order = list(dict.fromkeys([*labels, *(name for name in names if name not in _BOUNDS)]))
+    scale = 1e6 if swept == "sfo" else 1
+    for name in names:
+        own = sorted((row for row in rows if row["method"] == name), key=lambda row: row[swept])
+        x = _column(own, swept) * scale
+        y = np.where(_column(own, key) > 0, _column(own, key), np.nan)
+        if name in _BOUNDS:
+            dash, label = _BOUNDS[name]
+            axes.semilogy(
+                x, y, dash, color=matplotlib.rcParams["text.color"], label=label, marker="_" if len(x) == 1 else ""
+            )
+            continue
+        number = order.index(name)
+        label = labels.get(name, name.replace("$", r"\$").lstrip("_"))
+        axes.semilogy(x, y, marker=_MARKERS[number % len(_MARKERS)], fillstyle="none", color=f"C{number}", label=label)
+        axes.fill_between(
+            x, _column(own, f"{key}_low"), _column(own, f"{key}_high"), color=f"C{number}", alpha=0.2, lw=0
+        )
+    values = _column(rows, swept)
+    if swept in ("doppler", "linewidth") and values.min() > 0 and values.max() >= 10**_DECADES_FOR_LOG * values.min():
+        axes.set_xscale("log")
+    if swept == "training_symbols":
+        axes.set_xticks(np.unique(values))
+
+
+def draw_mse(axes: Axes, rows: Rows, swept: str, offset: str, sfo: float = 0.0) -> None:
+    """Draw Fig. 2(a) for the `offset` "cfo", or Fig. 2(b) for "sfo". `sfo` is the true one, if it is fixed."""
+    shown = [row for row in rows if (row["method"], offset) != ("moose", "sfo")]
+    _draw_curves(axes, shown, swept, f"{offset}_mse", _LABELS)
+    if offset == "sfo" and sfo:
+        axes.axhline(sfo**2, color="0.5", linestyle=":", label=r"answering $\eta$ = 0")
+    _finish(axes, swept, _ERRORS[offset])
+
+
+def draw_error_terms(axes: Axes, rows: Rows, swept: str) -> None:
+    """Draw Fig. 1."""
+    x = _column(rows, swept) * (1e6 if swept == "sfo" else 1)
+    axes.semilogy(x, _column(rows, "e_variance"), "C1s-", fillstyle="none", label=r"$\sigma_E^2$, eq. (16), Nguyen-Le")
+    axes.semilogy(x, _column(rows, "n_variance"), "C0o-", fillstyle="none", label=r"$2\sigma_V^2$, eq. (10), Kim")
+    _finish(axes, swept, "Variance of the error term, per carrier")
+
+
+def draw_convergence(axes: Axes, rows: Rows, offset: str) -> None:
+    _draw_curves(axes, rows, "symbols", f"{offset}_mse", {name: f"from {name}" for name in _LABELS})
+    _finish(axes, "symbols", _ERRORS[offset])
+
+
+def draw_packet_errors(axes: Axes, rows: Rows, swept: str) -> None:
+    """A point with no error at all is drawn as its interval alone."""
+    _draw_curves(axes, rows, swept, "per", {})
+    axes.set_ylim(0.5 / max(row["packets"] for row in rows), 1.5)
+    _finish(axes, swept, "Packet error rate")
+
+
+def draw_cost(axes: Axes, preamble: np.ndarray, waveform: Waveform) -> None:
+    """Draw (11) over ε and η for one preamble, with the paper's grid, the estimate and its nearest alias."""
+    found = estimate(preamble, waveform, max_cfo=waveform.fft_len / 2)
+    cfo = float(found.cfo[0])
+    sfo = float(found.sfo[0])
+    alias = cfo - np.copysign(waveform.fft_len / waveform.lag / (1 + sfo), cfo)
+    cfos = np.linspace(min(cfo, alias, -0.5) - 0.15, max(cfo, alias, 0.5) + 0.15, 401)
+    # Out to where the cost has risen by half, since it is far flatter in η than in ε.
+    reach = max(0.25 * waveform.fft_len / waveform.lag / np.abs(waveform.carriers).max(), 1.5 * SFO_GRID[-1])
+    sfos = np.linspace(-reach, reach, 101)
+    levels = np.array([cost(preamble, waveform, cfos, row) for row in sfos])
+    levels_db = 10 * np.log10(np.maximum(levels / levels.max(), 1e-6))
+    image = axes.contourf(cfos, sfos * 1e6, levels_db, 20)
+    axes.figure.colorbar(image, ax=axes, label="Cost (11), in dB below its maximum")
+    corners = CFO_GRID[[0, -1, -1, 0, 0]], SFO_GRID[[0, 0, -1, -1, 0]] * 1e6
+    axes.plot(*corners, color="red", label="the paper's grid of 101 × 101 points")
+    axes.plot(cfo, sfo * 1e6, "o", color="white", markeredgecolor="black", label="the estimate")
+    axes.plot(alias, sfo * 1e6, "X", color="white", markeredgecolor="black", label="its alias")
+    _finish(axes, "cfo", AXIS_NAMES["sfo"])

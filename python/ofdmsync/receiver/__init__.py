@@ -1,0 +1,1 @@
+"""From samples to readings: detection → tracking → the clock. `chain.Chain` drives them."""

@@ -1,0 +1,1 @@
+"""Sort frames into transmitters, and combine each one's estimates into a reading."""

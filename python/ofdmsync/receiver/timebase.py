@@ -1,0 +1,88 @@
+"""What a radio says about its stream: time, rate and frequency, and from those, where samples were lost."""
+
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+
+from ..dsp.kernels.jit import Struct
+
+_TOLERANCE = 2.0  # samples: time stamps are rounded, and move a little in a resampler
+
+
+class Stamp(Struct):
+    """What the radio has said up to a sample. NaN stands for unknown."""
+
+    time: float
+    samp_rate: float
+    center_freq: float
+    gaps: int
+
+
+class Timebase:
+    def __init__(self, samp_rate: float | None = None) -> None:
+        self.samp_rate = samp_rate
+        self.center_freq: float | None = None
+        self.gaps = 0
+        self._anchor: tuple[int, int, float] | None = None  # index, whole seconds, fraction
+        self._tuning: tuple[float, float | None] | None = None
+        self._waiting: deque[tuple[int, Callable[..., None], tuple]] = deque()
+
+    def expect(self, index: int, setter: Callable[..., None], *values: float) -> None:
+        """Have one of the setters called with `index` and `values`, once `advance` reaches that sample."""
+        self._waiting.append((index, setter, values))
+
+    def advance(self, index: int) -> None:
+        while self._waiting and self._waiting[0][0] <= index:
+            at, setter, values = self._waiting.popleft()
+            setter(at, *values)
+
+    def _fraction(self, index: int) -> float | None:
+        """Return the time of a sample, less the anchor's whole seconds."""
+        if self._anchor is None or not self.samp_rate:
+            return None
+        return self._anchor[2] + (index - self._anchor[0]) / self.samp_rate
+
+    def time(self, index: int) -> float | None:
+        fraction = self._fraction(index)
+        return None if fraction is None or self._anchor is None else self._anchor[1] + fraction
+
+    def stamp(self, starts: np.ndarray) -> np.ndarray:
+        """Advance through these samples in order, and return a Stamp for each."""
+        stamps = np.empty(len(starts), Stamp)
+        done = 0
+        while done < len(starts):
+            first = int(starts[done])
+            self.advance(first)
+            end = max(done + 1, int(np.searchsorted(starts, self._waiting[0][0]))) if self._waiting else len(starts)
+            known = self.time(first), self.samp_rate, self.center_freq
+            stamps[done:end] = *(np.nan if value is None else value for value in known), self.gaps
+            stamps["time"][done:end] += (starts[done:end] - first) / (self.samp_rate or 1.0)
+            done = end
+        return stamps
+
+    def set_time(self, index: int, seconds: int, fraction: float) -> None:
+        """Radios also stamp the time after a retune, so only a stamp that disagrees with the count is a gap."""
+        if self._anchor is not None:
+            expected = self._fraction(index)
+            jump = seconds - self._anchor[1] + fraction - (expected or 0.0)
+            self.gaps += expected is None or abs(jump) * (self.samp_rate or 0.0) > _TOLERANCE
+        self._anchor = index, seconds, fraction
+
+    def set_rate(self, index: int, samp_rate: float) -> None:
+        fraction = self._fraction(index)
+        if self._anchor is not None and fraction is not None:
+            self._anchor = index, self._anchor[1], fraction
+        self.samp_rate = samp_rate
+
+    def set_frequency(self, index: int, center_freq: float) -> None:
+        """A SoapySDR device without a clock shows an overflow only by saying its rate and frequency again."""
+        self.gaps += self._anchor is None and self._tuning == (center_freq, self.samp_rate)
+        self.center_freq = center_freq
+        self._tuning = (center_freq, self.samp_rate)
+
+    def restart(self) -> None:
+        """Say that the sample count begins again."""
+        self._waiting.clear()
+        self._anchor = self._tuning = None
+        self.gaps += 1

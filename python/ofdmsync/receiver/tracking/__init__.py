@@ -1,0 +1,1 @@
+"""Follow channel, CFO and SFO through a payload, by recursive least squares."""

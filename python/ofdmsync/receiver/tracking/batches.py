@@ -1,0 +1,184 @@
+"""The tracker's two kernels, each for a batch of frames. Between them, the standard reads the frames' headers."""
+
+import numpy as np
+
+from ...dsp.kernels.jit import kernel, routine
+from ...dsp.kernels.vectors import fill, power, warm
+from ...signals.constellations import constellation
+from ...signals.standard import OPEN_ENDED
+from . import rls
+from . import symbol_steps as steps
+from .channel_fit import acquire, make_preamble, retrain, weigh_noisy_carriers
+from .state import (
+    LOST,
+    NEEDS_SAMPLES,
+    TOO_WEAK,
+    TRACK,
+    TRACKED,
+    UNTRACKED_KIND,
+    Cells,
+    Channel,
+    Head,
+    Layout,
+    Outcome,
+    Symbol,
+    Track,
+    cells_of,
+    make_arrays,
+)
+
+_PASSES = 3
+_CONFUSED = 0.45  # safe decisions leave a third of the squared half distance at most, and guesses two thirds
+
+
+@routine
+def _fresh(head: Head, noise: float, tracks: np.ndarray) -> Track:
+    """Return the first of two Track records, set back to the second, which stays zero."""
+    tracks[0] = tracks[1]
+    tracks[0].head = head
+    tracks[0].noise = noise
+    return tracks[0]
+
+
+@routine
+def _equalise_header(
+    x: np.ndarray, track: Track, cells: Cells, layout: Layout, channel: Channel, symbol: Symbol, values: np.ndarray
+) -> None:
+    for m in range(len(values)):
+        ahead = steps.predict(track, layout.lag + (m + 1) * (layout.size + layout.cp_len), layout.size, 1.0)
+        if 0 <= ahead.first <= len(x) - layout.size:
+            steps.demodulate(x, ahead, track, layout, symbol)
+            pilots = cells.pilots[m % len(cells.pilots)]
+            sign = layout.polarity[m % len(layout.polarity)]
+            steps.follow_pilots(track, cells.pilot_places, pilots, sign, channel, symbol.seen, True)
+            for j in range(len(cells.columns)):
+                values[m, j] = symbol.seen[cells.columns[j]] * channel.inverse[cells.columns[j]]
+
+
+@kernel
+def read_heads(
+    x: np.ndarray,
+    frames: np.ndarray,
+    tables: tuple,
+    heads: np.ndarray,
+    sums: np.ndarray,
+    values: np.ndarray,
+    snrs: np.ndarray,
+) -> None:
+    """Fill `heads` and `sums` from each preamble, and `values` and `snrs` as `Standard.read` takes them."""
+    layout = Layout(*tables)
+    cells = cells_of(layout, 0)
+    tracks = np.zeros(2, TRACK)
+    preamble = make_preamble(layout)
+    channel, symbol = make_arrays(layout.size, layout.size)
+    fill(channel.quiet, 1.0)
+    for i in range(len(frames)):
+        warm(x, frames[i].start - layout.cp_len, layout.lag + (1 + values.shape[1]) * (layout.size + layout.cp_len))
+        acquire(x, frames[i], cells, layout, heads[i], sums[i], preamble, symbol)
+        if not (heads[i].usable and values.shape[1]):
+            continue
+        track = _fresh(heads[i], heads[i].noise, tracks)
+        rls.begin(track, sums[i], 1.0, cells, channel, symbol)
+        for j in range(len(cells.columns)):
+            snrs[i, j] = power(channel.gains[cells.columns[j]]) / track.noise
+        _equalise_header(x, track, cells, layout, channel, symbol, values[i])
+
+
+@routine
+def _track_frame(
+    head: Head,
+    sums: np.ndarray,
+    job: rls.Job,
+    cells: Cells,
+    layout: Layout,
+    channel: Channel,
+    symbol: Symbol,
+    tracks: np.ndarray,
+    out: Outcome,
+) -> None:
+    """Track a frame. If some carriers turn out far noisier than the rest, do it again with less weight on those.
+
+    Guesses agree with any estimate. If the payload is so much worse than its preamble, do it again by the pilots alone.
+    """
+    form = job.form
+    noise = head.noise
+    half_distance = constellation(form.points).half_distance * form.amplitude
+    if form.headers:
+        half_distance = min(half_distance, constellation(form.header_points).half_distance * form.header_amplitude)
+    fill(channel.quiet, 1.0)
+    for _ in range(_PASSES):
+        track = _fresh(head, noise, tracks)
+        rls.begin(track, sums, half_distance, cells, channel, symbol)
+        out.status, out.symbols = rls.follow(track, job, cells, layout, channel, symbol)
+        if out.status == TRACKED and not rls.report(track, cells, channel, symbol, out):
+            out.status = LOST
+        usual = weigh_noisy_carriers(track, channel) if out.status != NEEDS_SAMPLES and not track.tally.flipped else 0.0
+        if usual:
+            noise = min(head.noise, 1.5 * usual)
+        elif out.status == TRACKED and track.confusion > _CONFUSED * track.tally.kept:
+            half_distance = 0.0
+        else:
+            return
+
+
+@routine
+def _describe_channel(head: Head, layout: Layout, gains: np.ndarray, spare: np.ndarray, out: np.ndarray) -> None:
+    """Write H(k) on the waveform's carriers, at the samples' own level, with delays counted from the frame's start."""
+    slope = 2 * np.pi * (head.window + head.delay - head.start) / layout.size
+    level = np.sqrt(len(out)) / layout.size
+    steps.turn(gains, layout.numbers, 0.0, slope, head.scale / level, spare)
+    for i in range(len(out)):
+        out[i] = spare[layout.places[i]]
+
+
+@kernel
+def track_frames(
+    x: np.ndarray,
+    heads: np.ndarray,
+    sums: np.ndarray,
+    formats: np.ndarray,
+    most: np.ndarray,
+    forgetting: float,
+    tables: tuple,
+    outcomes: np.ndarray,
+    outputs: tuple,
+) -> int:
+    """Track frames in turn, until one needs more samples. Return how many were tried.
+
+    `most` bounds each frame's payload symbols. `outputs` is (channels, equalised, history); in the last two
+    the tracked frames follow each other.
+    """
+    channels, equalised, history = outputs
+    layout = Layout(*tables)
+    tracks = np.zeros(2, TRACK)
+    _, whole = make_arrays(layout.size, layout.size)  # retraining needs every bin, and tracking only its grid's
+    grid = 0
+    channel, symbol = make_arrays(layout.size, layout.spans[grid])
+    for i in range(len(heads)):
+        if formats[i].grid != grid:
+            grid = formats[i].grid
+            channel, symbol = make_arrays(layout.size, layout.spans[grid])
+        head = heads[i]
+        form = formats[i]
+        out = outcomes[i]
+        cells = cells_of(layout, grid)
+        needed = head.start + form.training + layout.size + layout.reach + layout.cp_len
+        if not head.usable or not form.symbols:
+            out.status = UNTRACKED_KIND if head.usable else TOO_WEAK
+        elif form.training and needed > len(x):
+            out.status = NEEDS_SAMPLES
+            out.symbols = needed
+        else:
+            if form.training:
+                retrain(x, form, cells, layout, head, sums[i], whole)
+            job = rls.Job(
+                x, form, most[i] if form.symbols == OPEN_ENDED else form.symbols, forgetting, equalised, history
+            )
+            _track_frame(head, sums[i], job, cells, layout, channel, symbol, tracks, out)
+        if out.status == NEEDS_SAMPLES:
+            return i + 1
+        if out.status == TRACKED:
+            _describe_channel(head, layout, channel.gains, symbol.seen, channels[i])
+            equalised = equalised[out.symbols * len(cells.columns) :]
+            history = history[form.headers + out.symbols + 1 :]
+    return len(heads)

@@ -1,0 +1,241 @@
+"""The tracker's tables, and what it knows while it follows one frame.
+
+Arrays have a value for each FFT bin, in single precision, and are padded to a multiple of eight. Bins run up from the
+lowest carrier in use, so the empty ones at the band's edges come last.
+"""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from ...dsp.filters import PhaseLine, RateFilter
+from ...dsp.kernels.fft import Plan, make_plan
+from ...dsp.kernels.jit import Struct, routine
+from ...dsp.kernels.lanes import padded
+from ...paper.training import template
+from ...signals.standard import Grid
+from ...signals.waveform import Waveform
+
+_LARGEST_BASIS = 1 << 19  # carriers × taps; beyond it each carrier's gain is estimated by itself
+
+
+class Layout(NamedTuple):
+    size: int
+    cp_len: int
+    lag: int
+    reach: int  # the longest channel that is looked for
+    identical: bool
+    plan: Plan
+    numbers: np.ndarray  # each bin's carrier
+    carriers: np.ndarray
+    places: np.ndarray  # each carrier's bin
+    pilot_places: np.ndarray  # the bins that ever hold a pilot
+    equalisers: np.ndarray
+    polarity: np.ndarray
+    # The rest have a row a grid, padded with zeros, and become `Cells`.
+    training: np.ndarray
+    pilots: np.ndarray
+    data: np.ndarray
+    columns: np.ndarray
+    widths: np.ndarray
+    basis: np.ndarray
+    ranks: np.ndarray
+    spans: np.ndarray  # how many bins it takes to hold the grid, `places` and `pilot_places`
+
+
+class Cells(NamedTuple):
+    """One grid."""
+
+    size: int
+    numbers: np.ndarray
+    pilot_places: np.ndarray
+    training: np.ndarray  # two rows
+    pilots: np.ndarray  # a row a symbol, as is `data`
+    data: np.ndarray
+    columns: np.ndarray  # the data carriers' bins, lowest carrier first
+    basis: np.ndarray  # orthonormal responses of a channel as long as the prefix; none if the channel is not smoothed
+
+
+@routine
+def cells_of(layout: Layout, grid: int) -> Cells:
+    columns = layout.columns[grid][: layout.widths[grid]]
+    basis = layout.basis[grid][: layout.ranks[grid]]
+    training = layout.training[grid]
+    pilots = layout.pilots[grid]
+    data = layout.data[grid]
+    return Cells(layout.size, layout.numbers, layout.pilot_places, training, pilots, data, columns, basis)
+
+
+def _basis(waveform: Waveform, grid: Grid) -> np.ndarray:
+    delays = np.arange(-1, waveform.cp_len + 2) - waveform.cp_len / 2
+    if len(grid.carriers) * len(delays) > _LARGEST_BASIS or not np.allclose(np.abs(grid.training[1]), 1):
+        return np.zeros((0, len(grid.carriers)))
+    angles = 2 * np.pi * np.outer(grid.carriers, delays) / waveform.fft_len
+    return scipy.linalg.orth(np.cos(angles) + np.sin(angles), 1e-2).T  # for delays even about 0, this spans the same
+
+
+@lru_cache(maxsize=16)
+def layout(waveform: Waveform) -> Layout:
+    size = waveform.fft_len
+    known = template(waveform)
+    grids = waveform.framing.grids(waveform.outline)
+    period = math.lcm(*(len(grid.pilots) for grid in grids))
+    bases = [_basis(waveform, grid) for grid in grids]
+    lowest = min(numbers.min() for numbers in (known.carriers, *(grid.carriers for grid in grids)))
+
+    def bins_of(carriers: np.ndarray) -> np.ndarray:
+        return (carriers - lowest).astype(np.uint32)
+
+    def in_bins(tables: list[np.ndarray], dtype: type) -> np.ndarray:
+        out: np.ndarray = np.zeros((len(grids), max(map(len, tables)), padded(size)), dtype)
+        for target, table, grid in zip(out, tables, grids):
+            target[: len(table), bins_of(grid.carriers)] = table
+        return out
+
+    columns = [bins_of(grid.carriers[grid.data.any(axis=0)]) for grid in grids]
+    pilots = np.unique(np.concatenate([grid.carriers[grid.pilots.any(axis=0)] for grid in grids]))
+    return Layout(
+        size,
+        waveform.cp_len,
+        waveform.lag,
+        known.reach,
+        known.identical,
+        make_plan(size, np.complex64),
+        (np.arange(padded(size)) + lowest).astype(np.float32),
+        known.carriers,
+        bins_of(known.carriers),
+        bins_of(pilots),
+        known.equalisers,
+        waveform.pilot_polarity.astype(np.float32),
+        in_bins([grid.training for grid in grids], np.complex64),
+        in_bins([np.tile(grid.pilots, (period // len(grid.pilots), 1)) for grid in grids], np.complex64),
+        in_bins([np.tile(grid.data, (period // len(grid.data), 1)) for grid in grids], np.float32),
+        np.array([np.pad(column, (0, size - len(column))) for column in columns], np.uint32),
+        np.array([len(column) for column in columns]),
+        in_bins(bases, np.float32),
+        np.array([len(base) for base in bases]),
+        np.array([np.r_[grid.carriers, known.carriers, pilots].max() + 1 - lowest for grid in grids]),
+    )
+
+
+TRACKED, NEEDS_SAMPLES, TOO_WEAK, UNTRACKED_KIND, LOST, WRONG_SIGNS, WRONG_POINTS, ENDS_EARLY = range(8)
+
+
+class Start(Struct):
+    """A frame's place and first estimates."""
+
+    frame: int
+    start: int
+    cfo: float
+    sfo: float
+    cfo_std: float  # NaN: take the deviations from the preamble
+    sfo_std: float
+
+
+class Head(Struct):
+    """What the preamble gave."""
+
+    usable: int
+    start: int
+    window: int  # the first training symbol's FFT window; all others count from it
+    origin: float  # samples from there to the time at which the channel was measured
+    delay: float  # of the channel's middle in the windows; it is taken out, which makes the basis real
+    dc: complex
+    scale: float  # brings the samples to a level that suits single precision
+    removed: float  # the CFO that the phases count from
+    sfo: float
+    noise: float  # on one carrier
+    phase_rate_var: float
+    slope_rate_var: float
+
+
+class Tally(Struct):
+    """Counts of symbols: in lock, out of it, out in a row, by the cause, and those that `Channel.errors` holds."""
+
+    kept: float
+    bad: float
+    run: float
+    flipped: float
+    foreign: float
+    faint: float
+    error_symbols: float
+
+
+class Track(Struct):
+    head: Head
+    phase: RateFilter  # common to all carriers; its rate gives ε
+    slope: RateFilter  # of the phase over the carriers; its rate gives η
+    line: PhaseLine  # through the phases, for the CFO that is reported
+    tally: Tally
+    first_rate: float  # of the phase
+    time: float  # samples since the head's origin
+    gain: float  # of the receiver, against that during the preamble
+    noise: float
+    recent_error: float
+    centre: float  # of the used carriers' power
+    total: float  # their power
+    spread: float  # their power times the squared distance from the centre
+    trust: float  # the share of a phase error that decisions let through
+    usual_errors: float  # sums over the symbols in lock, without and with those that were far noisier
+    all_errors: float
+    confusion: float  # of the decisions
+    surprise: float  # of the slope's filter
+    agreement: float  # of the pilots
+    evm: float
+    evm_count: float
+    early_weight: float  # what forgetting has left of the first half's sums
+
+
+TRACK = Track.dtype  # for kernels, which cannot look into a class
+
+
+class Outcome(Struct):
+    frame: int
+    start: int
+    kind: int  # these two as in its Format
+    points: int
+    width: int  # data carriers in a symbol
+    address: int  # of its sender, or 0
+    status: int
+    symbols: int  # or with NEEDS_SAMPLES, how many samples
+    cfo: float
+    sfo: float
+    cfo_std: float
+    sfo_std: float
+    snr_db: float
+    evm_db: float
+
+
+class Channel(NamedTuple):
+    gains: np.ndarray  # H(k), with its own phase and delay held fixed
+    inverse: np.ndarray
+    sums: np.ndarray  # of received·sent*, and of |sent|²
+    weights: np.ndarray
+    early_sums: np.ndarray  # the same half-way through the frame
+    early_weights: np.ndarray
+    quiet: np.ndarray  # the usual noise over this carrier's, at most 1
+    used: np.ndarray  # `quiet` on the carriers that updates rest on, else 0
+    alive: np.ndarray  # 0 where the channel has a null
+    offsets: np.ndarray  # from the centre, in carriers
+    errors: np.ndarray  # summed power
+
+
+class Symbol(NamedTuple):
+    seen: np.ndarray
+    sent: np.ndarray
+    expected: np.ndarray
+    aligned: np.ndarray  # `seen`, turned onto `expected`
+    spare: np.ndarray  # three rows
+    windows: np.ndarray  # two rows for the FFT, which hold all its bins
+
+
+@routine
+def make_arrays(size: int, span: int) -> tuple[Channel, Symbol]:
+    """Return arrays for the first `span` of `size` bins."""
+    z = np.zeros((11, padded(span)), np.complex64)
+    r = np.zeros((7, padded(span)), np.float32)
+    symbol = Symbol(z[4], z[5], z[6], z[7], z[8:], np.zeros((2, padded(size)), np.complex64))
+    return Channel(z[0], z[1], z[2], r[0], z[3], r[1], r[2], r[3], r[4], r[5], r[6]), symbol

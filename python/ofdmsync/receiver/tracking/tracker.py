@@ -1,0 +1,284 @@
+"""Track each frame of a stream through its payload, however the stream is cut."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...dsp import checks
+from ...dsp.choices import UNKNOWN
+from ...dsp.errors import InputError
+from ...dsp.kernels.jit import TypedTuple
+from ...dsp.kernels.lanes import padded
+from ...dsp.resampling import Resampler
+from ...paper.training import spur_free_buffer
+from ...signals.standard import OPEN_ENDED, Format
+from ...signals.waveform import MAX_PAYLOAD_SYMBOLS, Waveform
+from . import state
+from .batches import read_heads, track_frames
+from .state import layout
+
+REASONS = {
+    state.NEEDS_SAMPLES: "the stream ends inside the frame",
+    state.TOO_WEAK: "too weak to track",
+    state.LOST: "lost lock",
+    state.WRONG_SIGNS: "lost lock: the pilots' signs differ from the waveform's",
+    state.WRONG_POINTS: "lost lock: the pilots fit, and the data do not",
+    state.ENDS_EARLY: "lost lock: the signal ends before the payload",
+}
+UNREAD = -1  # as a kind: the stream ends before the header
+
+
+def starts_of(frame: ArrayLike, start: ArrayLike, cfo: ArrayLike, sfo: ArrayLike) -> np.ndarray:
+    """Return a Start for each of `start`. The tracker takes their deviations from the preambles."""
+    starts = np.empty(np.size(start), state.Start)
+    for name, values in zip(state.Start.__annotations__, (frame, start, cfo, sfo, np.nan, np.nan)):
+        starts[name] = values
+    return starts
+
+
+class Comparison(NamedTuple):
+    """What tracking gained in one frame."""
+
+    history: np.ndarray  # (cfo, sfo) at the start and after each symbol
+    untracked: np.ndarray  # its symbols with the preamble's CFO and the first channel alone
+
+
+class Payloads(NamedTuple):
+    outcomes: np.ndarray  # an Outcome a frame
+    channels: np.ndarray  # a row a frame: H(k) on the waveform's carriers
+    symbols: np.ndarray  # the equalised data carriers of the tracked frames, one after another
+    comparisons: Sequence[Comparison] = ()  # if asked for, one a tracked frame
+
+    @staticmethod
+    def joined(parts: "Sequence[Payloads]") -> "Payloads":
+        filled = [part for part in parts if len(part.outcomes)] or parts[:1]
+        if len(filled) == 1:
+            return filled[0]
+        outcomes, channels, symbols, comparisons = zip(*filled)
+        flat = [comparison for part in comparisons for comparison in part]
+        return Payloads(np.concatenate(outcomes), np.concatenate(channels), np.concatenate(symbols), flat)
+
+    @property
+    def is_tracked(self) -> np.ndarray:
+        return self.outcomes["status"] == state.TRACKED
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """How many of `symbols` belong to each frame."""
+        return self.outcomes["symbols"] * self.outcomes["width"] * self.is_tracked
+
+
+def untracked_symbols(
+    samples: np.ndarray, start: int, cfo: float, waveform: Waveform, form: np.void, count: int
+) -> np.ndarray:
+    """Return `count` rows of data carriers for the frame at `samples[start]`, in the Format `form`."""
+    size = waveform.fft_len
+    grid = waveform.framing.grids(waveform.outline)[form["grid"]]
+    payload = form["first"] + (form["headers"] + np.arange(count)) * (size + form["prefix"])
+    places = np.array([0, form["training"] or waveform.lag, *payload])
+    times = places[:, None] + np.arange(size) - form["prefix"] // 2
+    windows = samples.take(start + times, mode="clip") * np.exp(-2j * np.pi * cfo * times / size)
+    spectra = np.fft.fft(windows)[:, grid.carriers]
+    channel = np.sum(spectra[:2] * grid.training.conj(), axis=0) / np.sum(np.abs(grid.training) ** 2, axis=0)
+    return (spectra[2:] / channel / form["amplitude"])[:, grid.data.any(axis=0)].astype(np.complex64)
+
+
+DEFAULT_FORGETTING = 0.9995
+MAX_FRAME_SAMPLES = 1 << 26  # a frame is held whole
+_BATCH = 512
+# Where the SFO moves the outer carriers by this much of their spacing, they leak enough to bias η: resample first.
+_LEAKING = 0.002
+_LARGE_FFT = 256
+
+
+class Tracker:
+    """Keeps a frame's samples until it is whole, then tracks it.
+
+    `forgetting` is the weight kept from symbol to symbol. With `compare`, each result also shows what tracking gained.
+    With `by_address`, it has its sender's address.
+    """
+
+    def __init__(
+        self,
+        waveform: Waveform,
+        forgetting: float = DEFAULT_FORGETTING,
+        compare: bool = False,
+        by_address: bool = False,
+    ) -> None:
+        self._longest = min(MAX_PAYLOAD_SYMBOLS, MAX_FRAME_SAMPLES // waveform.symbol_len)
+        if not waveform.has_payload:
+            raise InputError(
+                f"payload_symbols is 0 for the waveform {waveform.name}, so there is nothing to track: "
+                f"give the frames' number of payload symbols, or {UNKNOWN}, or use qpsk64-sdr"
+            )
+        if waveform.payload_symbols != UNKNOWN and waveform.payload_symbols > self._longest:
+            raise InputError(
+                f"payload_symbols must be at most {self._longest} at this fft_len: a tracked frame is held whole, "
+                f"up to {MAX_FRAME_SAMPLES} samples. Give fewer, which tracks each frame's beginning"
+            )
+        self._waveform = waveform
+        self._compare = compare
+        self._standard = waveform.framing
+        self.set_forgetting(forgetting)
+        self._tables = TypedTuple(layout(waveform))
+        self._widths = layout(waveform).widths
+        self._margin = 2 * waveform.symbol_len
+        self._preamble_len = waveform.lag + waveform.fft_len + 2 * waveform.guard_len + 2  # as windows may move
+        self._head_len = self._preamble_len + self._standard.header_symbols * waveform.symbol_len
+        self._by_address = by_address
+        self._data_places = [  # of each grid's data carriers among the waveform's. Those beyond take the outermost's
+            np.searchsorted(waveform.carriers[:-1], grid.carriers[grid.data.any(axis=0)])
+            for grid in self._standard.grids(waveform.outline)
+        ]
+        self._nothing = self._blank(0)
+        self.reset()
+
+    def reset(self, first: int = 0) -> None:
+        """Forget the stream. The next sample has the index `first`."""
+        self._input = spur_free_buffer(self._waveform, self._margin, first)
+        self._waiting = np.zeros(0, state.Start)
+        self._needed = 0
+
+    def set_forgetting(self, forgetting: float) -> None:
+        self._forgetting = checks.number("forgetting", forgetting, 0.8, 1)
+
+    @property
+    def settled(self) -> int:
+        """No frame that is still to be reported starts before this index."""
+        return int(self._waiting["start"][:1].min(initial=self._input.end))
+
+    def prepare(self) -> None:
+        """Compile or load the kernels now, so that the first samples do not wait for it."""
+        self._input.prepare()
+        self.feed(np.zeros(4 * self._margin, np.complex64), starts_of(0, 0, 0.0, 0.0), final=True)
+        self.track(final=True)
+        if self._by_address:
+            formats = np.zeros(1, Format)
+            formats["data_bits"] = 24
+            self._standard.senders(self._nothing.symbols, np.zeros(1, int), np.zeros((1, 48)), formats)
+        self.reset()
+
+    def feed(self, samples: np.ndarray, starts: np.ndarray, final: bool = False) -> None:
+        """Take samples, and a Start for each frame that begins in them."""
+        self._input.append(samples, final)
+        if len(starts):
+            self._waiting = np.concatenate([self._waiting, starts]) if len(self._waiting) else starts
+
+    def track(self, final: bool = False) -> Payloads:
+        """Return the frames that are whole. With `final`, the others are given up."""
+        parts = [self._nothing]
+        while len(self._waiting) and (final or max(self._needed, self.settled + self._head_len) <= self._input.end):
+            parts.append(self._next_batch(final))
+            done, self._waiting = np.split(self._waiting, [len(parts[-1].outcomes)])
+            parts[-1].outcomes["frame"] = done["frame"]
+            parts[-1].outcomes["start"] = done["start"]
+        self._input.discard_before(self.settled - self._margin)
+        return Payloads.joined(parts)
+
+    def _blank(self, count: int, cells: int = 0) -> Payloads:
+        channels = np.zeros((count, len(self._waveform.carriers)), np.complex64)
+        return Payloads(np.zeros(count, state.Outcome), channels, np.empty(cells, np.complex64))
+
+    def _next_batch(self, final: bool) -> Payloads:
+        """Track the first waiting frames in one go, so that the GIL seldom changes hands."""
+        last = self._input.end - (self._preamble_len if final else self._head_len)
+        frames = self._waiting[: _BATCH + 1].copy()
+        size = self._waveform.fft_len
+        self._needed = 0
+        count = int(np.searchsorted(frames["start"][:_BATCH], last, "right"))
+        if not count:
+            cut_off = self._blank(1)
+            cut_off.outcomes["status"] = state.NEEDS_SAMPLES
+            cut_off.outcomes["kind"] = UNREAD
+            return cut_off
+        if size >= _LARGE_FFT:
+            sfos = np.abs(frames["sfo"][:count])
+            count = int(np.append((sfos * size / 2 > _LEAKING) & (sfos < 2 * checks.MAX_SFO), True).argmax())
+            if not count:
+                return self._track_resampled(frames[:2], final)
+        frames["start"] -= self._input.first
+        results, needed = self._track(self._input.samples, frames, count, final)
+        self._needed = self._input.first + needed
+        return results
+
+    def _track_resampled(self, frames: np.ndarray, final: bool) -> Payloads:
+        waveform = self._waveform
+        first = int(frames["start"][0]) - self._margin
+        ratio = 1 + frames["sfo"][0]
+        samples = self._input.samples[first - self._input.first :]
+        if not self._standard.header_symbols and waveform.payload_symbols != UNKNOWN:
+            samples = samples[: round((waveform.payload_symbols + 7) * waveform.symbol_len * 1.01)]
+        resampler = Resampler(1 / ratio)
+        steady = np.concatenate([resampler.process(samples), resampler.flush()[: len(samples) * final]])
+        frames["start"] = np.rint((frames["start"] - first) * ratio)
+        frames["sfo"] = 0.0
+        if not final and frames["start"][0] + self._head_len > len(steady):
+            self._needed = self._input.end + 1
+            return self._nothing
+        results, needed = self._track(steady, frames, 1, final)
+        if not len(results.outcomes):
+            self._needed = max(first + round(needed / ratio), self._input.end + 1)
+        results.outcomes["sfo"] = ratio * (1 + results.outcomes["sfo"]) - 1
+        return results
+
+    def _most_symbols(self, starts: np.ndarray, formats: np.ndarray, length: int, final: bool) -> np.ndarray:
+        """Return the most payload symbols that each frame can give. An open-ended one stops before the next frame."""
+        waveform = self._waveform
+        step = self._waveform.fft_len + formats["prefix"]
+        begins = starts[: len(formats)] + formats["first"] - formats["prefix"]
+        most = np.minimum(formats["symbols"], (length - begins) * 1.01 // step + 2)
+        if np.any(formats["symbols"] == OPEN_ENDED):
+            ends = np.append(starts[1:] - waveform.guard_len, length if final else length + 3 * step[0])[: len(formats)]
+            room = (ends - begins + waveform.cp_len / 2 + 1e-4 * (ends - begins)) // step - formats["headers"]
+            most = np.where(formats["symbols"] == OPEN_ENDED, np.minimum(room, self._longest), most)
+        return np.maximum(most, 0).astype(np.int64)
+
+    def _name_senders(self, results: Payloads, formats: np.ndarray) -> None:
+        firsts = results.sizes.cumsum() - results.sizes
+        gains = np.abs(results.channels) ** 2
+        for grid, places in enumerate(self._data_places):
+            if len(rows := np.flatnonzero(results.is_tracked & (formats["grid"] == grid))):
+                levels = 10 ** (results.outcomes["snr_db"][rows] / 10) / gains[rows].mean(axis=1)
+                found = self._standard.senders(
+                    results.symbols, firsts[rows], gains[rows][:, places] * levels[:, None], formats[rows]
+                )
+                results.outcomes["address"][rows] = found
+
+    def _track(self, x: np.ndarray, frames: np.ndarray, count: int, final: bool) -> tuple[Payloads, int]:
+        """Return the results of the first `count` frames, up to one that is not whole, and the length that it needs."""
+        waveform = self._waveform
+        width = self._widths[0]
+        heads = np.zeros(count, state.Head)
+        sums = np.zeros((count, padded(waveform.fft_len)), np.complex64)
+        values = np.zeros((count, self._standard.header_symbols, width), np.complex64)
+        snrs = np.zeros((count, width), np.float32)
+        read_heads(x, frames[:count], self._tables, heads, sums, values, snrs)
+        formats = self._standard.read(waveform.outline, values, snrs)
+        most = self._most_symbols(frames["start"], formats, len(x), final)
+
+        outcomes, channels, equalised, _ = self._blank(count, most.sum() * self._widths.max())
+        outcomes["kind"] = formats["kind"]
+        outcomes["points"] = formats["points"]
+        outcomes["width"] = self._widths[formats["grid"]]
+        history = np.empty(((most + formats["headers"] + 1).sum() * self._compare, 2))
+        outputs = channels, equalised, history
+        done = track_frames(x, heads, sums, formats, most, self._forgetting, self._tables, outcomes, outputs)
+        needed = 0
+        if outcomes[done - 1]["status"] == state.NEEDS_SAMPLES and not final:
+            needed = int(outcomes[done - 1]["symbols"])
+            done = done - 1
+        results = Payloads(outcomes[:done], channels[:done], equalised)
+        if self._by_address:
+            self._name_senders(results, formats[:done])
+
+        comparisons = []
+        for i in np.flatnonzero(results.is_tracked) if self._compare else ():
+            frame = frames[i]
+            form = formats[i]
+            symbols = outcomes[i]["symbols"]
+            steps, history = np.split(history, [form["headers"] + symbols + 1])
+            plain = untracked_symbols(x, frame["start"], frame["cfo"] * (1 + frame["sfo"]), waveform, form, symbols)
+            comparisons.append(Comparison(steps, plain))
+        return results._replace(symbols=equalised[: results.sizes.sum()], comparisons=comparisons), needed

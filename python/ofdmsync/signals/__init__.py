@@ -1,0 +1,1 @@
+"""What is sent: `Waveform`, constellations, and a file of facts for each standard."""

@@ -1,0 +1,1 @@
+"""One radio's crystal error, from LTE, 5G and broadcasts. `standards.py` lists them, and `scan.py` finds one."""

@@ -1,0 +1,1 @@
+"""What a recording holds, and how to measure it. The findings are typed values, which `cli/` puts into words."""

@@ -1,0 +1,255 @@
+"""Tell whether samples are OFDM, and find their useful length N and their prefix G.
+
+A prefix makes x[n + N] repeat x[n] for G samples in every N + G. Pilots, tones and looped signals make repeats too, so
+each lag that stands out is put to a proof. The similarity at that lag,
+
+    u[n] = 2·Re(x[n + N]·x*[n]·e^(−jφ)) / (|x[n]|² + |x[n + N]|²),
+
+must be a train of pulses with a period S and a width S − N, and be low between them. With a height a and a duty d, its
+autocovariance then has a triangle of height a²·d and that half-width at S. Of the lags that pass, N is the shortest
+with a high a: pilots give a low one, and a preamble that comes again gives a long lag.
+"""
+
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+import scipy.interpolate
+import scipy.ndimage
+import scipy.signal
+
+from ..dsp.spectral_lines import line_gains
+from .occupancy import Band, cut_out, in_use
+
+_OVERSAMPLING = 2.0  # so that a whole lag is near enough
+# Lags, in the band's own samples:
+_SHORTEST = 16
+_LONGEST = 1 << 17
+_LONGEST_WINDOWED = 1 << 13
+_LEAST_SYMBOLS = 6
+_MOST_SAMPLES = 1 << 20
+_PROOF_SAMPLES = 1 << 17
+_PROOF_SYMBOLS = 100
+_PEAK_DEVIATIONS = 4.0
+_PULSE_DEVIATIONS = 6.0
+_MOST_LAGS = 10  # of each search
+_PREFIXES = 1 / 140, 0.85  # that are searched, as shares of N. DVB-T2's shortest is 1/128
+_LONGEST_PREFIX = 0.8  # DRM's is 11/14
+_NARROWEST = 3.0  # prefix. Nearer to the lag, u repeats because it shares a sample
+_HEIGHTS = 0.15, 1.25  # a: that at -6 dB, and 1 with room for noise
+_OTHER_LAGS = 0.61, 0.79  # as shares of the lag, and no simple fractions, at which pilots would repeat
+_NEARLY_HIGHEST = 0.6
+_BETWEEN_PULSES = 0.3  # the most that pilots repeat there
+_LEAST_KURTOSIS = 1.7  # noise and OFDM have 2, one carrier of QAM less than 1.65, and FM 1
+_TRIANGLE = 0.3  # of its height, by which it may miss half of that at half its width
+_MOST_GROWTH = 1.5  # from the first triangle to a later one, which only chance makes higher
+_LEAST_RISE = 0.75  # of the pulses' share of the mean, that pilots may cancel
+# The correlation: DRM's longest prefix gives 0.44:
+_LOOPED = 0.5
+_LOOP_SAMPLES = 1 << 18
+_SYMBOLS_A_LOOP = 4, 16  # below the first, a loop's repeats cannot be told from a prefix's; below the second, hardly
+_PLAIN_DEVIATIONS = 9.0  # that are then needed
+_FAINT_DEVIATIONS = 6.0  # below which only a usual prefix counts
+_USUAL_DUTY = 0.26  # of a symbol, at most
+_MARGIN = 8  # samples
+_PERIODS = 8  # over which the period is read
+_SAME_SYMBOL = 1.1  # times the shortest period, within which lags are rivals for one symbol
+
+
+class Numerology(NamedTuple):
+    """Lengths are in the input's samples."""
+
+    useful: float
+    symbol: float  # with its prefix
+    blur: float = 0.0  # by which the useful length may be off
+
+    @property
+    def prefix(self) -> float:
+        return self.symbol - self.useful
+
+
+class _Proof(NamedTuple):
+    height: float
+    lag: float
+    period: float
+    clarity: float  # in deviations of chance
+
+
+def _without_lines(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the samples with the spectrum's lines cut down, and their autocorrelation with its slopes eased too."""
+    size = scipy.fft.next_fast_len(len(x) * 9 // 8 // 256 + 1) * 256
+    spectrum = scipy.fft.fft(x, size)
+    powers = np.abs(spectrum) ** 2
+    coarse = scipy.ndimage.median_filter(powers.reshape(256, -1).mean(axis=1), 5, mode="wrap")
+    usual = np.repeat(scipy.ndimage.uniform_filter1d(coarse, 5, mode="wrap") + coarse.mean() / 2, size // 256)
+    gains = line_gains(powers, 100 * usual)
+    correlation = np.abs(scipy.fft.rfft(powers * gains / usual))[: min(_LONGEST, len(x) // _LEAST_SYMBOLS)]
+    return scipy.fft.ifft(spectrum * np.sqrt(gains))[: len(x)], correlation / (correlation[0] + 1e-30)
+
+
+def _correlated_lags(correlation: np.ndarray, count: int) -> list[int]:
+    """Return the highest peaks, short lags preferred. This finds a weak signal, if its pilots are few."""
+    places = scipy.signal.find_peaks(correlation, _PEAK_DEVIATIONS * (_OVERSAMPLING / count) ** 0.5)[0]
+    places = places[places >= _SHORTEST]
+    return places[np.argsort(-correlation[places] / places**0.25)][:_MOST_LAGS].tolist()
+
+
+def _matching_lags(x: np.ndarray) -> list[int]:
+    """Return the lags at which short windows come again almost exactly, which no pilots make them do."""
+    found = []
+    low = _SHORTEST
+    sums = np.cumsum(np.r_[0, np.abs(x) ** 2], dtype=float)
+    while low < min(_LONGEST_WINDOWED, len(x) / _LEAST_SYMBOLS / 2):
+        width = max(6, low // 20)
+        size = scipy.fft.next_fast_len(low + width + 4)
+        firsts = np.arange(0, len(x) - low - size, width)[: max(700, 500_000 // low)]
+        windows, later = (np.lib.stride_tricks.sliding_window_view(x, length) for length in (width, size))
+        spectra = scipy.fft.fft(later[firsts + low - 2]) * scipy.fft.fft(windows[firsts], size).conj()
+        matches = np.abs(scipy.fft.ifft(spectra, overwrite_x=True)[:, : low + 4]) ** 2
+        energies = (sums[width:] - sums[:-width] + 1e-9).astype(np.float32)
+        matches /= (
+            np.lib.stride_tricks.sliding_window_view(energies, low + 4)[firsts + low - 2] * energies[firsts, None]
+        )
+        scores = np.mean(matches * matches * matches, axis=0)
+        places = scipy.signal.find_peaks(scores)[0]
+        found += [(scores[at] - np.median(scores), low - 2 + at) for at in places[np.argsort(-scores[places])][:3]]
+        low *= 2
+    return [int(lag) for _, lag in sorted(found, reverse=True)[:_MOST_LAGS]]
+
+
+def _similarity(x: np.ndarray, lag: float) -> np.ndarray:
+    """φ is that of the short windows that repeat best."""
+    count = min(len(x) - int(lag) - 2 * _MARGIN - 1, max(_PROOF_SAMPLES, round(_PROOF_SYMBOLS * lag)))
+    early = x[_MARGIN : _MARGIN + count]
+    width = max(3, int(lag) // 40)
+    late = x[_MARGIN + int(lag) :][:count]
+    products = late * early.conj() * (2 / (np.abs(early) ** 2 + np.abs(late) ** 2 + np.float32(1e-30)))
+    means = products[: count // width * width].reshape(-1, width).mean(axis=1)
+    return (products * np.complex64(np.exp(-1j * np.angle(np.sum(means * np.abs(means) ** 6))))).real
+
+
+class _Covariance:
+    """The autocovariance of the similarity at one lag."""
+
+    def __init__(self, x: np.ndarray, lag: float) -> None:
+        u = _similarity(x, lag)
+        reach = round(2.3 * (_PERIODS + 1) * lag)
+        size = scipy.fft.next_fast_len(len(u) + reach, real=True)
+        self.mean = float(u.mean())
+        self._values = scipy.fft.irfft(np.abs(scipy.fft.rfft(u - self.mean, size)) ** 2, size)[:reach] / len(u)
+        self.noise = np.sqrt(1.5 * _OVERSAMPLING / len(u)) * self._values[0]
+
+    def contrast(self, places: np.ndarray | float, aside: np.ndarray | float) -> np.ndarray:
+        """Return by how much it is higher at `places` than that far to each side."""
+        lags = np.arange(len(self._values))
+        middle, before, after = np.interp(np.array([places, places - aside, places + aside]), lags, self._values)
+        return middle - (before + after) / 2
+
+
+def _best_period(covariance: _Covariance, lag: float) -> float:
+    first = lag + max(_NARROWEST, _PREFIXES[0] * lag)
+    last = lag * (1 + _PREFIXES[1])
+    periods = np.arange(first, last, max(0.125, lag / 4000))[:, None]
+    multiples = np.arange(1, _PERIODS + 1)
+    scores = covariance.contrast(periods * multiples[:3], np.minimum(periods - lag, periods / 2)) @ [1, 0.7, 0.5]
+    period = periods[scores.argmax(), 0]
+    near = period + np.linspace(-1, 1, 401)[:, None] * (0.5 + (period - lag) / 12)
+    return near[(covariance.contrast(near * multiples, max(2.0, (period - lag) / 6)) @ 0.9**multiples).argmax(), 0]
+
+
+def _stand_out(found: np.ndarray, noise: float) -> bool:
+    """`found` are the triangles' heights at 1, 2 and 3 periods. Later ones may be lower, as frames end."""
+    together = min(found.sum() / 3**0.5, 2 * found[0])
+    return bool(
+        max(found[0], together) > _PULSE_DEVIATIONS * noise
+        and found[1] > max(found[0] / 4, _PULSE_DEVIATIONS / 2 * noise)
+        and found.max() < _MOST_GROWTH * found[0]
+    )
+
+
+@np.errstate(all="ignore")
+def _prove(x: np.ndarray, lag: float) -> _Proof | None:
+    covariance = _Covariance(x, lag)
+    period = _best_period(covariance, lag)
+    noise = covariance.noise
+    width = period - lag
+    duty = 1 - lag / period
+    found = covariance.contrast(period * np.arange(1, 4), width)
+    slope = covariance.contrast(period, width / 2)
+    if width > _LONGEST_PREFIX * lag or len(x) < _LEAST_SYMBOLS * period:
+        return None
+    height = np.sqrt(max(found[0], 0.0) / duty)
+    is_triangle = abs(slope - found[0] / 2) < _TRIANGLE * found[0] + 2 * noise
+    rest = covariance.mean - height * duty
+    # Pulses go one way, and so raise the mean. A chirp's similarity swings both ways.
+    fits = _HEIGHTS[0] < height < _HEIGHTS[1] and abs(rest) < _BETWEEN_PULSES and rest > -_LEAST_RISE * height * duty
+    if not (_stand_out(found, noise) and is_triangle and fits):
+        return None
+    # Other lags show what chance gives. That is far more than noise for a signal that is narrow, or looped.
+    others = [_Covariance(x, round(lag * other)) for other in _OTHER_LAGS]
+    places = period * np.linspace(1, _PERIODS, 200)
+    chance = max(np.sqrt(np.mean(other.contrast(places, width) ** 2)) for other in others)
+    # Where the samples repeat with that period many times, as in a short training field, any lag has pulses.
+    is_any_lag = sum(float(other.contrast(2 * period, width)) for other in others) > found[1] / 2
+    # A preamble that comes again gives pulses at the frame's period, and also at a lag of that whole period.
+    # They are looked for two periods on, as one period on u shares a sample with itself.
+    again = _Covariance(x, round(period))
+    is_frame = again.contrast(2 * period, 2 * width) > found[0] / 2 or again.mean > _BETWEEN_PULSES
+    is_clear = found[0] > _FAINT_DEVIATIONS * chance or duty < _USUAL_DUTY
+    is_proven = is_clear and _stand_out(found, chance) and not (is_any_lag or is_frame)
+    return _Proof(height, lag, period, found[0] / chance) if is_proven else None
+
+
+def _loop_length(x: np.ndarray) -> float:
+    """Return after how many samples nearly all comes again, as when a file is sent in a loop."""
+    correlation = _without_lines(x[:_LOOP_SAMPLES])[1][_SHORTEST:]
+    return _SHORTEST + int(np.argmax(correlation > _LOOPED)) if correlation.max(initial=0) > _LOOPED else np.inf
+
+
+def _sharpened(x: np.ndarray, proof: _Proof) -> float:
+    """Return the lag, to a small part of a sample, at which the prefixes repeat best."""
+    u = _similarity(x, proof.lag)
+    width = proof.period - proof.lag
+    pulses = scipy.ndimage.uniform_filter1d(u, max(2, round(0.7 * width)))
+    near = scipy.ndimage.uniform_filter1d(pulses, round(proof.period / 2) * 2 + 1)
+    places = np.flatnonzero(pulses - near > np.quantile(pulses - near, 1 - 0.4 * width / proof.period)) + _MARGIN
+    lags = proof.lag + np.arange(-3, 4)
+    matches = [abs(np.vdot(x[places], x[places + int(lag)])) / np.linalg.norm(x[places + int(lag)]) for lag in lags]
+    fine = np.linspace(lags[1], lags[-2], 401)
+    return float(fine[scipy.interpolate.CubicSpline(lags, matches)(fine).argmax()])
+
+
+def find_numerology(spectrum: np.ndarray, band: Band, is_retry: bool = False) -> Numerology | None:
+    """Return the numerology of one band of a transformed stretch, if it is OFDM.
+
+    A signal that has failed once is given a second chance to pass by luck, so a retry needs a plain proof.
+    """
+    whole, step = cut_out(spectrum, band, _OVERSAMPLING)
+    whole /= np.abs(whole).max() + np.float32(1e-30)
+    x = in_use(whole, 64)
+    used = len(x) / len(whole)
+    x = x[:_MOST_SAMPLES]
+    powers = np.abs(x) ** 2
+    if len(x) < 8 * _SHORTEST * _LEAST_SYMBOLS or not np.mean(powers**2) > _LEAST_KURTOSIS * powers.mean() ** 2:
+        return None
+    x, correlation = _without_lines(x)
+    with ThreadPoolExecutor(2) as pool:  # the transforms leave the GIL free
+        prove = partial(_prove, x)
+        lags = _correlated_lags(correlation, len(x))
+        first = pool.map(prove, lags)
+        others = pool.map(prove, set(_matching_lags(x)) - set(lags))
+        proofs = sorted(filter(None, [*first, *others]), key=lambda proof: proof.lag)
+    proofs = [proof for proof in proofs if proof.clarity > _PLAIN_DEVIATIONS or not is_retry]
+    loop = min(_loop_length(whole) * used, len(x)) if proofs else 0.0  # what comes once holds no more symbols either
+    proofs = [
+        proof for proof in proofs if loop > proof.period * _SYMBOLS_A_LOOP[int(proof.clarity < _PLAIN_DEVIATIONS)]
+    ]
+    high = [proof for proof in proofs if proof.height > _NEARLY_HIGHEST * min(1.0, max(proofs).height)]
+    best = max(
+        (proof for proof in high if proof.period < _SAME_SYMBOL * high[0].period),
+        key=lambda proof: proof.height**2 * (1 - proof.lag / proof.period) ** 0.5,
+        default=None,
+    )
+    return Numerology(_sharpened(x, best) * step, best.period * step, step / 2) if best else None

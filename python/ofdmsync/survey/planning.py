@@ -1,0 +1,200 @@
+"""Get the receiver onto a recording's frames: those of a given waveform, of a preset, or of a link that is learnt."""
+
+import itertools
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import preparation
+from ..dsp.choices import PRESETS
+from ..dsp.errors import InputError, option
+from ..dsp.sample_buffer import safe_gain
+from ..io.recordings.reader import Replay
+from ..io.recordings.recording import Recording
+from ..io.waveform_file import WAVEFORM_RATE, find_waveform, noted_waveform
+from ..paper.estimators import check_options
+from ..receiver.chain import Chain
+from ..receiver.settings import Settings
+from ..signals.waveform import Waveform
+from . import diagnosis
+from .diagnosis import Findings, NotFound, WantedFrames, with_presets
+from .known_signals import FrameFind, receive_stretch
+from .learning import Learnt, learn
+from .occupancy import WHOLE
+from .request import Request, Source
+from .survey import STRETCH, Signal, Survey
+
+_WELL_TRACKED = 0.8  # share of its frames, for a learnt link to displace a preset
+_LONGEST_WAIT = 1 << 25  # samples of a pipe, which wait on disk meanwhile
+
+
+class Plan(NamedTuple):
+    """How to read a recording, and what had to be found out for that."""
+
+    recording: Recording  # at its start
+    settings: Settings
+    is_recognised: bool = False  # the waveform was chosen among the presets
+    learnt: Learnt | None = None
+    applied: FrameFind | None = None  # whose changes to the options were made
+    absence: NotFound | None = None  # if there is no frame, and no mistake either
+
+
+class StationFound(NotFound):
+    """There are no frames, but a station."""
+
+    recording: Recording  # at its start
+
+
+def candidates_for(recording: Recording, request: Request) -> list[Settings]:
+    """Return the settings to try: for the given waveform, or the recording's own, or else each preset."""
+    info = recording.metadata.get("global", {})
+    is_noted = request.waveform is None or request.waveform == info.get("ofdmsync:waveform") in PRESETS
+    noted = noted_waveform(recording) if is_noted else None
+    if request.waveform is None and not noted and "ofdmsync:waveform" in info:
+        name = info["ofdmsync:waveform"]
+        raise InputError(
+            f"{recording.name} names its waveform, {name!r}, but does not hold it: give {option('waveform')} its file"
+        )
+    if request.by_address and request.waveform is None and not noted:
+        waveforms = [Waveform.preset("wifi")]
+    elif request.waveform is not None:
+        waveforms = [find_waveform(request.waveform)]
+        if noted and np.array_equal(noted.known_symbols, waveforms[0].known_symbols):
+            waveforms = [waveforms[0].with_payload(noted.payload_symbols, noted.modulation)]
+    else:
+        waveforms = [noted] if noted else [Waveform.preset(name) for name in PRESETS]
+    if not request.waveform_rate and recording.samp_rate and recording.samp_rate == info.get("core:sample_rate"):
+        request = replace(request, waveform_rate=info.get(WAVEFORM_RATE))
+    candidates = [request.settings(waveform, recording.samp_rate, recording.center_freq) for waveform in waveforms]
+    check_options(waveforms[0], request.method, candidates[0].max_cfo, request.taps)
+    return candidates
+
+
+class _Planner:
+    def __init__(self, recording: Recording, request: Request) -> None:
+        self._recording = recording
+        self._request = request
+        self.asked = candidates_for(recording, request)
+        self.is_open = len(self.asked) > 1  # the waveform is for us to find
+        self._wanted = WantedFrames(request, self.asked)
+        self.absence = NotFound(Findings(recording.name, recording.samp_rate), self._wanted)
+
+    def _may_apply(self, find: FrameFind) -> bool:
+        """What the user has said stands, and a swap would turn the sign of every CFO."""
+        return find.is_rate_known and all(getattr(self._request, option) is None for option in find.changes())
+
+    def _learn(self, survey: Survey, signals: list[Signal]) -> Learnt | None:
+        unknown = [signal for signal in signals if signal.numerology and not signal.station]
+        offset = self._request.offset
+        if offset is not None:
+            unknown = sorted(unknown, key=lambda signal: abs(signal.band.centre - self.asked[0].shift))[:1]
+        is_alone = sum(not signal.band.is_line for signal in signals) == 1
+        learnt = (
+            learn(survey.samples, signal.band, signal.numerology, self.asked[0], self._request, is_alone)
+            for signal in unknown[:2]
+            if signal.numerology
+        )
+        return next(filter(None, learnt), None)
+
+    def confirmed(self, samples: np.ndarray, settings: Settings, find: FrameFind | None = None) -> Plan:
+        """A link may share much of a preset's preamble, and not its payload. Then learn it, if that tracks more."""
+        if not find:  # a survey has checked the samples already
+            diagnosis.check_found(samples, self._recording)
+        if self.is_open and settings.waveform.has_payload and not settings.waveform.wifi_header:
+            totals = receive_stretch(samples[-STRETCH // 8 :], settings)
+            if 2 * totals.tracked < totals.frames and not self._request.modulation:
+                survey = Survey(samples, None)
+                learnt = self._learn(survey, survey.signals())
+                if learnt and learnt.tracked > _WELL_TRACKED:
+                    return Plan(self._recording, learnt.find.settings, learnt=learnt, applied=learnt.find)
+        return Plan(self._recording, settings, self.is_open, applied=find)
+
+    def look(self, samples: np.ndarray) -> Plan | None:
+        """Return a plan that gives frames in `samples`. Raise NotFound if only the user can fix what is wrong."""
+        recording = self._recording
+        shortest = self.asked[0].waveform.preamble_len
+        if len(samples) < shortest:
+            raise InputError(f"{recording.name} has only {len(samples)} samples, and a preamble has {shortest}")
+        findings = diagnosis.inspect_samples(samples, recording)
+        self.absence = NotFound(findings, self._wanted)
+        if findings.fault:
+            raise self.absence
+        survey = Survey(samples, recording.samp_rate, with_presets(self.asked), recording.center_freq)
+        findings.signals = survey.signals()
+        if plan := self._frames_among(survey, findings):
+            return plan._replace(settings=replace(plan.settings, gain=safe_gain(survey.scale)))
+        if any(signal.frames for signal in findings.signals):
+            raise self.absence
+        if any(signal.station for signal in findings.signals):
+            raise StationFound(findings, self._wanted)
+        is_ofdm = any(signal.numerology for signal in findings.signals)
+        if not is_ofdm:
+            diagnosis.try_other_formats(samples, findings)
+        if findings.fault or is_ofdm and self.is_open:
+            raise self.absence
+        return None
+
+    def _frames_among(self, survey: Survey, findings: Findings) -> Plan | None:
+        finds = [signal.frames for signal in findings.signals if signal.frames]
+        for find in finds:
+            if find.given in self.asked and self._may_apply(find):
+                return self.confirmed(survey.samples, find.settings, find)
+        if not self.is_open or finds and self._request.offset is None:
+            return None
+        learnt = self._learn(survey, [signal for signal in findings.signals if not signal.frames])
+        if learnt and self._may_apply(learnt.find):
+            return Plan(self._recording, learnt.find.settings, learnt=learnt, applied=learnt.find)
+        if learnt and not finds:
+            findings.signals = [Signal(WHOLE, frames=learnt.find, is_learnable=True)]
+        return None
+
+
+def make_plan(recording: Recording, source: Source, request: Request) -> Plan:
+    """Read until frames appear, and return how to read them all."""
+    planner = _Planner(recording, request)
+    replay = Replay(recording, source.open, 2 * STRETCH)
+    preparation.prepare(preparation.RECEIVER)
+    searches = [Chain(settings.for_search()) for settings in planner.asked]
+    pieces = itertools.chain(replay, [None])
+    stretch: list[np.ndarray] = []
+    loudest = np.zeros(0, np.complex64)
+    loudness = -1.0
+    due = 0
+    held = 0
+    for piece in pieces:
+        for search in searches:
+            if piece is None:
+                search.finish()
+            else:
+                search.process(piece)
+        counts = [search.totals.frames for search in searches]
+        if piece is not None:
+            stretch = [*stretch, piece]
+            held = held + len(piece)
+        if any(counts):
+            found = planner.confirmed(np.concatenate(stretch[-2:] or [loudest]), planner.asked[int(np.argmax(counts))])
+            return found._replace(recording=replay.again())
+        if held >= STRETCH or piece is None and held:
+            samples = np.concatenate(stretch)
+            stretch = []
+            held = 0
+            power = float(np.nan_to_num(np.vdot(samples, samples).real, nan=np.inf))
+            loudest, loudness = (samples, power) if power > loudness else (loudest, loudness)
+        # The survey is made at the start, and then ever more rarely, on the loudest stretch since the last one.
+        is_last = piece is None or recording.once and replay.count > _LONGEST_WAIT
+        if loudness >= 0 and (is_last or replay.count >= due and loudness > 0):
+            try:
+                seen = planner.look(loudest)
+            except StationFound as station:
+                station.recording = replay.again()
+                raise
+            if seen:
+                return seen._replace(recording=replay.again())
+            loudness = -1.0
+            due = 8 * replay.count
+        if is_last:
+            break
+    if piece is not None and not planner.is_open:
+        return Plan(replay.again(), planner.asked[0])
+    return Plan(replay.again(), planner.asked[0], absence=planner.absence)

@@ -1,0 +1,125 @@
+"""What a user asks of a recording. None stands for "find out"."""
+
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Union
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..dsp import checks
+from ..dsp.errors import option
+from ..io.recordings.array_files import from_arrays
+from ..io.recordings.reader import open_recording
+from ..io.recordings.recording import Capture, Recording, log
+from ..receiver.settings import DEFAULT_MAX_CFO, Settings, step_between
+from ..signals.waveform import Waveform
+from ..stations.calibrator import MAX_PPM, Calibrator
+from ..stations.standards import STANDARDS
+from .known_signals import StationFind
+
+Samples = Union[str, os.PathLike, ArrayLike]  # noqa: UP007 (older NumPy has no | for it)
+
+
+@dataclass(frozen=True)
+class Source:
+    """An array, or a recording's path, with what the user says of it."""
+
+    samples: Samples
+    samp_rate: float | None = None
+    center_freq: float | None = None
+    format: str | None = None
+    variable: str | None = None
+    channel: int | None = None
+
+    @property
+    def is_path(self) -> bool:
+        return isinstance(self.samples, str | os.PathLike)
+
+    def open(self) -> Recording:
+        rate, frequency = (checks.optional_positive(key, getattr(self, key)) for key in ("samp_rate", "center_freq"))
+        channel = None if self.channel is None else checks.integer("channel", self.channel, 0)
+        if isinstance(self.samples, str | os.PathLike):
+            recording = open_recording(os.fspath(self.samples), self.format, self.variable, channel)
+        else:
+            recording = from_arrays("the array", [np.asarray(self.samples)], channel)
+        if rate and recording.samp_rate and not math.isclose(rate, recording.samp_rate):
+            log.warning(
+                f"using {option('samp_rate')} %g, although %s says %g", rate, recording.name, recording.samp_rate
+            )
+        recording.samp_rate = rate or recording.samp_rate
+        if frequency:
+            recording.captures = [
+                capture._replace(frequency=frequency) for capture in recording.captures or [Capture(0)]
+            ]
+        return recording
+
+
+@dataclass(frozen=True)
+class Request:
+    waveform: Waveform | str | os.PathLike | None = None
+    payload_symbols: int | str | None = None
+    modulation: str | None = None
+    waveform_rate: float | None = None
+    offset: float | None = None
+    max_cfo: float | None = None
+    swap_iq: bool = False
+    method: str = "kim"
+    taps: int | None = None
+    track: bool | None = None
+    frame_period: float | str | None = None
+    by_address: bool = False
+    ppm: float | None = None
+
+    def settings(self, waveform: Waveform, samp_rate: float | None, center_freq: float | None) -> Settings:
+        """Return the settings for a waveform, with the defaults for all that is left open."""
+        waveform = waveform.with_payload(self.payload_symbols, self.modulation)
+        return Settings(
+            waveform,
+            samp_rate,
+            step_between(waveform, samp_rate, checks.optional_positive("waveform_rate", self.waveform_rate)),
+            checks.number("offset", self.offset or 0.0),
+            center_freq,
+            self.swap_iq,
+            self.method,
+            min(DEFAULT_MAX_CFO, waveform.fft_len / 2) if self.max_cfo is None else self.max_cfo,
+            self.taps,
+            self.track is not False and waveform.has_payload,
+            self.frame_period,
+            by_address=bool(self.by_address),
+            ppm=self.ppm,
+        )
+
+
+class Target(NamedTuple):
+    """What the user wants listened for. `ppm` is a correction to apply first, so that the rest is measured."""
+
+    signal: str = "auto"
+    durations: Sequence[float] | None = None
+    ppm: float = 0.0
+    offset: float | None = None  # Hz from the centre to the channel
+    swap_iq: bool = False
+
+    def calibrator(self, rate: float, frequency: float | None) -> Calibrator:
+        fast = checks.number("ppm", self.ppm, -MAX_PPM, MAX_PPM) * 1e-6
+        offset = self.offset or 0.0
+        checks.number("offset", offset, -rate / 2, rate / 2, " (half the sample rate)")
+        channel = frequency and frequency + offset
+        shift = offset - fast * (frequency or 0.0)
+        return Calibrator(rate * (1 + fast), channel, self.signal, self.durations, offset=shift)
+
+    def mistake(self, station: StationFind, rate: float | None) -> str | None:
+        """Return the option that keeps this station from being found. The station was looked for after any swap."""
+        if station.samp_rate != rate:
+            return "samp_rate"
+        if station.is_swapped:
+            return "swap_iq"
+        if self.durations:
+            return "durations"
+        if self.signal != "auto" and station.mode not in STANDARDS[self.signal].modes:
+            return "signal"
+        if self.offset is not None and abs(station.offset - self.offset) > station.samp_rate / 10:
+            return "offset"
+        return None
