@@ -26,6 +26,8 @@ RACES = [
 def run_job(job: str, path: Path | str, samples: int, modules: Path | None = None) -> dict[str, float]:
     """Run a job in a process of its own, so that its memory and CPU time are its own. `modules` come before ours."""
     environment = os.environ | ({"PYTHONPATH": str(modules)} if modules else {})
+    if job == "stock_rx":  # with its default buffers it stalls on long packets
+        environment |= {"GR_CONF_DEFAULT_BUFFER_SIZE": str(1 << 21), "GR_CONF_LOG_LOG_LEVEL": "error"}
     command = [sys.executable, str(Path(__file__).with_name("jobs.py")), job, str(path), str(samples)]
     return json.loads(
         subprocess.run(
@@ -56,6 +58,8 @@ def race(
         f" {both('rate', '.0f'):>10} {both('cpu', '.2f'):>12} {both('peak_mb', '.0f'):>10}",
         flush=True,
     )
+    if "bytes" in pairs[0][0]:
+        print(f"  checked bytes: {both('bytes', ',.0f')}")
 
 
 def against_release(commit: str, path: Path, samples: int, runs: int) -> None:
@@ -66,8 +70,8 @@ def against_release(commit: str, path: Path, samples: int, runs: int) -> None:
     archive = subprocess.run(command, cwd=Path(__file__).parents[1], check=True, stdout=subprocess.PIPE).stdout
     subprocess.run(["tar", "x", "-C", modules / "gnuradio"], input=archive, check=True)
     print(f"against the release {commit}")
-    race("  first analyze, nothing compiled", ("first_run", path), ("first_run", path), 1 / 0.3, samples, 1, modules)
-    race("  ofdmsync.analyze, busy", ("function", path), ("function", path), 2.5, samples, runs, modules)
+    race("  first analyze, nothing compiled", ("first_run", path), ("first_run", path), 0.9, samples, 1, modules)
+    race("  ofdmsync.analyze, busy", ("function", path), ("function", path), 0.9, samples, runs, modules)
 
 
 def calibration(path: Path, runs: int) -> None:
@@ -113,9 +117,11 @@ def main() -> None:
     parser.add_argument("--samples", type=float, default=4e7, help="in each run (default 4e7)")
     parser.add_argument("--runs", type=int, default=5, help="of each side (default 5)")
     parser.add_argument(
-        "--only", choices=("races", "streams", "calibration", "panel", "scaling", "release"), help="run one part"
+        "--only",
+        choices=("races", "packets", "streams", "calibration", "panel", "scaling", "release"),
+        help="run one part",
     )
-    parser.add_argument("--release", default="4eb3be1", help="the commit to compare with (default: release 2)")
+    parser.add_argument("--release", default="0e9e584", help="the commit to compare with (default: the last release)")
     parser.add_argument("--long", action="store_true", help="add 10^9 samples, indices past 2^32, and a 4 GB file")
     options = parser.parse_args()
     samples = int(options.samples)
@@ -126,6 +132,16 @@ def main() -> None:
         if options.only in (None, "races"):
             for title, ours, peer, signal, target in RACES:
                 race(title, (ours, paths[signal]), (peer, paths[signal]), target, samples, options.runs)
+        if options.only in (None, "packets"):
+            for signal, target in (("short packets", 3.0), ("long packets", 1.5)):
+                race(
+                    f"ofdm_rx on {signal}",
+                    ("rx", paths[signal]),
+                    ("stock_rx", paths[signal]),
+                    target,
+                    samples,
+                    options.runs,
+                )
         if options.only in (None, "streams"):
             print("joint_ml_sync on streams with no frame, against itself on noise")
             for signal in signals.HOSTILE:

@@ -24,6 +24,8 @@ CHAINS: dict[str, Callable[[], list[Any]]] = {
     "meter": lambda: [ofdmsync.offset_meter("wifi", samp_rate=20e6)],
     "addresses": lambda: [ofdmsync.offset_meter("wifi", samp_rate=20e6, by_address=True)],
     "stock_sync": lambda: [digital.ofdm_sync_sc_cfb(64, 16)],
+    "rx": lambda: [ofdmsync.ofdm_rx(bps_payload=2)],
+    "stock_rx": lambda: [digital.ofdm_rx(bps_payload=2)],
     "channel": lambda: [ofdmsync.channel_impairments(cfo=0.212, sfo=112e-6, snr_db=20, taps=TAPS)],
     "stock_channel": lambda: [channels.channel_model(0.1, 0.212 / 64, 1 + 112e-6, TAPS)],
 }
@@ -194,6 +196,28 @@ def panel(path: str, samples: int) -> dict[str, float]:
     return timed(work, samples)
 
 
+def packets(job: str, path: str, samples: int) -> dict[str, float]:
+    """The stock receiver needs large buffers for long packets, and may not end: time both until they are idle."""
+    top = gr.top_block()
+    head = blocks.head(8, samples)
+    sink = blocks.null_sink(1)
+    top.connect(blocks.file_source(8, path, True), head, *CHAINS[job](), sink)
+    began = changed_at = time.perf_counter()
+    cpu = time.process_time()
+    top.start()
+    received = 0
+    while head.nitems_written(0) < samples or time.perf_counter() < changed_at + 0.3:
+        time.sleep(0.005)
+        if sink.nitems_read(0) != received:
+            received = sink.nitems_read(0)
+            changed_at = time.perf_counter()
+    seconds = changed_at - began
+    result = {"seconds": seconds, "cpu": time.process_time() - cpu, "rate": samples / seconds / 1e6}
+    top.stop()
+    top.wait()
+    return result | {"peak_mb": memory("VmHWM"), "bytes": received}
+
+
 def main(job: str, path: str, samples: int) -> dict[str, float]:
     if job in ("estimate", "fft"):
         return batch(job, samples)
@@ -201,6 +225,8 @@ def main(job: str, path: str, samples: int) -> dict[str, float]:
         (meter,) = chain = CHAINS[job]()
         result = timed(flowgraph(path, samples, chain).run, samples)
         return result | {"frames": sum(each["frames"] for each in meter.readings())}
+    if job in ("rx", "stock_rx"):
+        return packets(job, path, samples)
     if job in CHAINS:
         return timed(flowgraph(path, samples, CHAINS[job]()).run, samples)
     jobs = whole_chain, indices, analyze, function, first_run, calibrate, searching, panel

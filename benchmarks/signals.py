@@ -5,7 +5,8 @@ from pathlib import Path
 
 import numpy as np
 from gnuradio.ofdmsync import Waveform
-from gnuradio.ofdmsync.paper.channel import complex_noise
+from gnuradio.ofdmsync.flowgraphs.packet_study import sent_packets
+from gnuradio.ofdmsync.paper.channel import Channel, complex_noise
 from gnuradio.ofdmsync.paper.channel import station as simulated
 from gnuradio.ofdmsync.signals.constellations import random_points
 from gnuradio.ofdmsync.signals.frames import FrameMaker, modulate
@@ -37,6 +38,15 @@ def station() -> np.ndarray:
     return np.concatenate(list(simulated("lte", 1, 1.0, 22e-6, 1860e6, 0.0, 0)))
 
 
+def packets(rng: np.random.Generator, length: int) -> np.ndarray:
+    """Return QPSK packets, a symbol apart, at an SNR at which the stock receiver hears them too."""
+    sent = sent_packets(rng.integers(256, size=(192_000 // length, length), dtype=np.uint8))
+    channel = Channel(Waveform.preset("gr-ofdm"), None, None, float(np.mean(np.abs(sent) ** 2)), 0)
+    channel.set_offsets(0.3, 20e-6)
+    channel.set_snr(30)
+    return channel.process(np.pad(sent, ((0, 0), (40, 40))).ravel())
+
+
 def write_all(folder: Path) -> dict[str, Path]:
     rng, n = np.random.default_rng(0), np.arange(LENGTH)
     noise = complex_noise(rng, (LENGTH,))
@@ -44,6 +54,8 @@ def write_all(folder: Path) -> dict[str, Path]:
     samples = {
         "noise": noise,
         "busy": np.resize(busy(rng), LENGTH),
+        "short packets": packets(rng, 96),
+        "long packets": packets(rng, 1500),
         "lte": station(),
         "zeros": np.zeros(LENGTH),
         "bursts into silence": noise * (n % 4000 < 2000),

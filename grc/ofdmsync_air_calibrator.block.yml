@@ -1,6 +1,7 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 id: ofdmsync_air_calibrator
 label: OFDM Air Calibrator
-category: '[OFDM Sync]'
+category: '[OFDM Sync]/Measure'
 flags: [python]
 
 parameters:
@@ -59,11 +60,9 @@ templates:
     - set_center_freq(${center_freq})
 
 documentation: |-
-  Measures how fast the receiver's crystal is, from an LTE, 5G, DAB or television station. Tune to the channel's middle,
-  or onto a 5G block; `gr-ofdmsync calibrate --source rtlsdr` finds one.
+  Measures how fast the receiver's crystal is, from an LTE, 5G, DAB or television station. Tune to the channel's middle, or onto a 5G block; `gr-ofdmsync calibrate --source rtlsdr` finds one.
 
-  estimates: while a station is heard, ppm_correction and its deviation, the station, cfo_hz and sfo. They can drive
-  OFDM Offset Panel and OFDM Offset Corrector.
+  estimates: while a station is heard, ppm_correction and its deviation, the station, cfo_hz and sfo. They can drive OFDM Offset Panel and OFDM Offset Corrector.
 
   Sample rate: at least 0.9 MS/s for LTE and DAB. A radio's rx_rate tag overrides it.
 

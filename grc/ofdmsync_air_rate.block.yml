@@ -1,6 +1,7 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 id: ofdmsync_air_rate
 label: OFDM Air Rate
-category: '[OFDM Sync]'
+category: '[OFDM Sync]/Radios'
 flags: [python]
 
 parameters:
@@ -41,8 +42,7 @@ templates:
     )
 
 documentation: |-
-  Makes two radios agree on a sample rate that neither may have. It sets its radio to the nearest rate above that the
-  device can make, and resamples from or to it. Without it, a USRP N210 asked for 1.024 MS/s is 3,500 ppm off.
+  Makes two radios agree on a sample rate that neither may have. It sets its radio to the nearest rate above that the device can make, and resamples from or to it. Without it, a USRP N210 asked for 1.024 MS/s is 3,500 ppm off.
 
   Radio's ID: that of the UHD, Soapy or osmocom block beside it. View, Show All Block IDs shows it.
 

@@ -1,6 +1,7 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 id: ofdmsync_channel_impairments
 label: OFDM Channel Impairments
-category: '[OFDM Sync]'
+category: '[OFDM Sync]/Simulate'
 flags: [python]
 
 parameters:
@@ -58,6 +59,21 @@ parameters:
     dtype: int
     default: "1000"
     hide: part
+  - id: doppler
+    label: Doppler (subcarriers)
+    dtype: real
+    default: "0"
+    hide: ${ 'none' if doppler else 'part' }
+  - id: linewidth
+    label: Linewidth (subcarriers)
+    dtype: real
+    default: "0"
+    hide: ${ 'none' if linewidth else 'part' }
+  - id: frame_tag_key
+    label: Frame tag key
+    dtype: string
+    default: ""
+    hide: part
 
 inputs:
   - domain: stream
@@ -90,18 +106,21 @@ templates:
         seed=${seed},
         snr_sweep=${snr_sweep},
         sweep_frames=${sweep_frames},
+        doppler=${doppler},
+        linewidth=${linewidth},
+        frame_tag_key=${frame_tag_key},
     )
   callbacks:
+    - set_doppler(${doppler})
+    - set_linewidth(${linewidth})
     - set_cfo(${cfo})
     - set_sfo(${sfo})
     - set_snr_db(${snr_db})
 
 documentation: |-
-  Applies multipath, a sampling offset (true resampling), a carrier offset and noise, as in equation (1) of Kim's
-  paper. CFO, SFO and SNR can change while it runs, with no phase jump.
+  Applies multipath, a sampling offset (true resampling), a carrier offset and noise, as in equation (1) of Kim's paper. CFO, SFO and SNR can change while it runs, with no phase jump.
 
-  Input and output: complex samples. Tags stay on their samples, and each tx_start tag gains cfo_true, sfo_true and
-  snr_true.
+  Input and output: complex samples. Tags stay on their samples, and each tx_start tag gains cfo_true, sfo_true and snr_true.
 
   Waveform: a preset, the path of a waveform file in quotes, or the ID of an OFDM Waveform block.
 
@@ -111,8 +130,7 @@ documentation: |-
 
   SNR: mean received signal power over noise power, a sample. None is noiseless.
 
-  Fading: Rayleigh taps, drawn once or at each tx_frame tag. Power profile gives their mean powers; empty is the
-  paper's five.
+  Fading: Rayleigh taps, drawn once or at each tx_frame tag. Power profile gives their mean powers; empty is the paper's five.
 
   Taps: a fixed impulse response. Empty is flat.
 
@@ -121,5 +139,9 @@ documentation: |-
   Seed: the same seed gives the same taps and noise.
 
   SNR sweep: if not empty, steps through these SNRs, with Frames a step at each.
+
+  Doppler: the largest Doppler shift. Each tap then fades with Jakes's spectrum. Linewidth: the full 3 dB width of Wiener phase noise.
+
+  Frame tag key: the tag that begins each frame of another source, for per-frame fading and the SNR sweep. By default packet_len and tx_sob do.
 
 file_format: 1

@@ -1,6 +1,7 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 id: ofdmsync_clock_estimator
 label: OFDM Clock Estimator
-category: '[OFDM Sync]'
+category: '[OFDM Sync]/Measure'
 flags: [python]
 
 parameters:
@@ -52,20 +53,17 @@ templates:
     - set_center_freq(${center_freq})
 
 documentation: |-
-  Combines frames' estimates by their uncertainty, rejects outliers, follows drift, and keeps transmitters with
-  different CFOs apart.
+  Combines frames' estimates by their uncertainty, rejects outliers, follows drift, and keeps transmitters with different CFOs apart.
 
   Input: the messages of OFDM Joint ML Sync, of OFDM Offset Tracker, or of both.
 
-  Output: for each, its transmitter's reading: cfo, cfo_std, cfo_hz, sfo, sfo_std, sfo_ppm, frames, transmitter and
-  primary.
+  Output: for each, its transmitter's reading: cfo, cfo_std, cfo_hz, sfo, sfo_std, sfo_ppm, frames, transmitter and primary.
 
   Waveform: a preset, the path of a waveform file in quotes, or the ID of an OFDM Waveform block.
 
   Sample rate: gives cfo_hz and the time scale of drift. 0 if unknown.
 
-  Frame period: the transmitter's samples from frame to frame, if it keeps one; 'auto' finds it, and 0 is none. The
-  arrival times in the sync block's messages then measure the SFO.
+  Frame period: the transmitter's samples from frame to frame, if it keeps one; 'auto' finds it, and 0 is none. The arrival times in the sync block's messages then measure the SFO.
 
   Centre frequency: in Hz, or 0. Gives cfo_ppm, which equals sfo_ppm if one crystal drives carrier and clock.
 

@@ -1,6 +1,7 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 id: ofdmsync_estimate_stream
 label: OFDM Estimate Stream
-category: '[OFDM Sync]'
+category: '[OFDM Sync]/Display'
 flags: [python]
 
 parameters:
@@ -47,8 +48,7 @@ documentation: |-
 
   Keys: one output each, such as cfo, cfo_hz, sfo_ppm, snr_db or evm_db. A value not yet known is 0.
 
-  Vector length: 1 for a number sink or a time sink. More gives a vector sink each key's last updates as a strip chart,
-  or the key's own vector (channel, or the probe's curves).
+  Vector length: 1 for a number sink or a time sink. More gives a vector sink each key's last updates as a strip chart, or the key's own vector (channel, or the probe's curves).
 
   Update rate: updates a second, each with the latest values. 0 gives one a message, which suits a file or a time sink.
 

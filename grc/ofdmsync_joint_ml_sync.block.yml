@@ -1,6 +1,7 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 id: ofdmsync_joint_ml_sync
 label: OFDM Joint ML Sync
-category: '[OFDM Sync]'
+category: '[OFDM Sync]/Measure'
 flags: [python]
 
 parameters:
@@ -12,7 +13,7 @@ parameters:
     option_labels: [qpsk64, qpsk64-sdr, wifi, gr-ofdm]
   - id: method
     label: Method
-    dtype: enum
+    dtype: raw
     default: "'kim'"
     options: ["'kim'", "'kim-grid'", "'nguyen-le'", "'moose'", "'time-ml'"]
     option_labels: [kim, kim-grid, nguyen-le, moose, time-ml]
@@ -28,7 +29,7 @@ parameters:
     label: Tap span
     dtype: raw
     default: "None"
-    hide: "${ 'none' if method == \"'time-ml'\" else 'all' }"
+    hide: "${ 'none' if method == 'time-ml' else 'all' }"
   - id: tag_key
     label: Start tag key
     dtype: string
@@ -60,7 +61,7 @@ templates:
         method=${method},
         samp_rate=${samp_rate},
         max_cfo=${max_cfo},
-        taps=${taps if method == "'time-ml'" else None},
+        taps=${taps} if ${method} == 'time-ml' else None,
         tag_key=${tag_key},
     )
   callbacks:
@@ -69,19 +70,15 @@ templates:
     - set_max_cfo(${max_cfo})
 
 documentation: |-
-  Finds each frame and estimates its carrier offset (CFO) and sampling offset (SFO) from the two training symbols, by
-  Y.-H. Kim's joint maximum-likelihood method.
+  Finds each frame and estimates its carrier offset (CFO) and sampling offset (SFO) from the two training symbols, by Y.-H. Kim's joint maximum-likelihood method.
 
-  Output: the input unchanged, with the tags frame_start, cfo_est and sfo_est on the first sample after each frame's
-  first prefix.
+  Output: the input unchanged, with the tags frame_start, cfo_est and sfo_est on the first sample after each frame's first prefix.
 
-  estimates: a dict a frame, with start, cfo, cfo_std, cfo_hz, sfo, sfo_std, sfo_ppm and snr_db. One preamble gives
-  the SFO only to about 140 ppm at 20 dB: use the tracker and the clock estimator for a real clock.
+  estimates: a dict a frame, with start, cfo, cfo_std, cfo_hz, sfo, sfo_std, sfo_ppm and snr_db. One preamble gives the SFO only to about 140 ppm at 20 dB: use the tracker and the clock estimator for a real clock.
 
   Waveform: a preset, the path of a waveform file in quotes, or the ID of an OFDM Waveform block.
 
-  Method: kim is the paper's cost with no grid. kim-grid and nguyen-le search the paper's grid. moose gives the CFO
-  alone. time-ml fits the channel's taps too, and is slower.
+  Method: kim is the paper's cost with no grid. kim-grid and nguyen-le search the paper's grid. moose gives the CFO alone. time-ml fits the channel's taps too, and is slower.
 
   Sample rate: gives cfo_hz. 0 if unknown. A radio's rx_rate tag overrides it.
 
@@ -90,5 +87,7 @@ documentation: |-
   Tap span: for time-ml. None leaves room for fractional timing.
 
   Start tag key: if set, frames are taken from these tags instead of being searched for.
+
+  Your own Method: type 'mine.py:estimate' in quotes, or the name of a function from a Python Module block.
 
 file_format: 1

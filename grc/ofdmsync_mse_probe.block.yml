@@ -1,6 +1,7 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 id: ofdmsync_mse_probe
 label: OFDM MSE Probe
-category: '[OFDM Sync]'
+category: '[OFDM Sync]/Study'
 flags: [python]
 
 parameters:
@@ -61,16 +62,13 @@ templates:
     )
 
 documentation: |-
-  Scores the estimates against the channel's truth at each SNR, and counts the frames that were missed. With no truth,
-  as from a radio, it measures the estimates' variance instead.
+  Scores the estimates against the channel's truth at each SNR, and counts the frames that were missed. With no truth, as from a radio, it measures the estimates' variance instead.
 
   Input: the output of OFDM Joint ML Sync. estimates: that block's messages, needed only with no truth.
 
-  stats: at each frame cfo, cfo_true, sfo_ppm, sfo_true_ppm, frames, missed, and the running cfo_mse_db and sfo_mse_db
-  with cfo_bound_db and sfo_bound_db. They start again when the truth changes.
+  stats: at each frame cfo, cfo_true, sfo_ppm, sfo_true_ppm, frames, missed, and the running cfo_mse_db and sfo_mse_db with cfo_bound_db and sfo_bound_db. They start again when the truth changes.
 
-  curves: the values in dB as vectors over the SNR points. The bound is that of an unknown channel; cfo_paper_bound_db
-  and sfo_paper_bound_db are the paper's.
+  curves: the values in dB as vectors over the SNR points. The bound is that of an unknown channel; cfo_paper_bound_db and sfo_paper_bound_db are the paper's.
 
   Waveform: a preset, the path of a waveform file in quotes, or the ID of an OFDM Waveform block.
 

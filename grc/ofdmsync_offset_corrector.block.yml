@@ -1,6 +1,7 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 id: ofdmsync_offset_corrector
 label: OFDM Offset Corrector
-category: '[OFDM Sync]'
+category: '[OFDM Sync]/Correct'
 flags: [python]
 
 parameters:
@@ -28,6 +29,10 @@ parameters:
     dtype: real
     default: "5e-6"
     hide: part
+  - id: correct_sfo
+    label: Correct the SFO
+    dtype: bool
+    default: "True"
 
 inputs:
   - domain: stream
@@ -55,21 +60,24 @@ templates:
         sfo=${sfo},
         max_cfo_std=${max_cfo_std},
         max_sfo_std=${max_sfo_std},
+        correct_sfo=${correct_sfo},
     )
   callbacks:
+    - set_correct_sfo(${correct_sfo})
     - set_cfo(${cfo})
     - set_sfo(${sfo})
 
 documentation: |-
   Removes a carrier offset and a sampling offset, with no jump when they change. Tags stay on their samples.
 
-  estimates: messages that set the offsets, best from OFDM Clock Estimator. Measure them before this block, not after
-  it. In a stream with frame_start tags they take effect at a frame's start.
+  estimates: messages that set the offsets, best from OFDM Clock Estimator. Measure them before this block, not after it. In a stream with frame_start tags they take effect at a frame's start.
 
   Waveform: a preset, the path of a waveform file in quotes, or the ID of an OFDM Waveform block.
 
   CFO, SFO: the offsets to remove until a message gives others. 20 ppm is 20e-6.
 
   Max CFO deviation, Max SFO deviation: a message's value is ignored if it is less certain than this.
+
+  Correct the SFO: No corrects the CFO alone, for comparison.
 
 file_format: 1

@@ -1,6 +1,7 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 id: ofdmsync_offset_meter
 label: OFDM Offset Meter
-category: '[OFDM Sync]'
+category: '[OFDM Sync]/Measure'
 flags: [python]
 
 parameters:
@@ -140,14 +141,11 @@ templates:
     - set_max_cfo(${max_cfo})
 
 documentation: |-
-  Measures each transmitter's carrier offset (CFO) and sampling offset (SFO). It is OFDM Joint ML Sync, OFDM Offset
-  Tracker and OFDM Clock Estimator in one block, and faster than those three.
+  Measures each transmitter's carrier offset (CFO) and sampling offset (SFO). It is OFDM Joint ML Sync, OFDM Offset Tracker and OFDM Clock Estimator in one block, and faster than those three.
 
-  readings: a dict a transmitter, for OFDM Offset Panel or OFDM Offset Corrector. frames: a dict a frame, made only if
-  that port is connected.
+  readings: a dict a transmitter, for OFDM Offset Panel or OFDM Offset Corrector. frames: a dict a frame, made only if that port is connected.
 
-  Waveform: a preset, the path of a waveform file in quotes, or the ID of an OFDM Waveform block.
-  `gr-ofdmsync analyze FILE --save-waveform link.yaml` learns such a file from a recording.
+  Waveform: a preset, the path of a waveform file in quotes, or the ID of an OFDM Waveform block. `gr-ofdmsync analyze FILE --save-waveform link.yaml` learns such a file from a recording.
 
   Sample rate, Centre frequency: in Hz, or 0 if unknown. A radio's tags override them.
 
@@ -163,7 +161,6 @@ documentation: |-
 
   Method, Tap span: as for OFDM Joint ML Sync.
 
-  Track payloads, Payload symbols, Modulation, Forgetting factor: as for OFDM Offset Tracker. Without tracking, only
-  preambles and arrival times count.
+  Track payloads, Payload symbols, Modulation, Forgetting factor: as for OFDM Offset Tracker. Without tracking, only preambles and arrival times count.
 
 file_format: 1

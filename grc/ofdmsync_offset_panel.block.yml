@@ -1,6 +1,7 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 id: ofdmsync_offset_panel
 label: OFDM Offset Panel
-category: '[OFDM Sync]'
+category: '[OFDM Sync]/Display'
 flags: [python, need_qt_gui]
 
 parameters:
@@ -44,8 +45,7 @@ templates:
     ${gui_hint() % ('self.%s.qwidget()' % id)}
 
 documentation: |-
-  Shows CFO, SFO and the receiver's correction with their deviations, whether the signal is there, and both offsets
-  over time. Values turn grey when the signal is lost.
+  Shows CFO, SFO and the receiver's correction with their deviations, whether the signal is there, and both offsets over time. Values turn grey when the signal is lost.
 
   estimates: from any of our blocks. Of several, it shows a clock's or a calibrator's readings before single frames.
 

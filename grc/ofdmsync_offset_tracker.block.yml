@@ -1,6 +1,7 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 id: ofdmsync_offset_tracker
 label: OFDM Offset Tracker
-category: '[OFDM Sync]'
+category: '[OFDM Sync]/Measure'
 flags: [python]
 
 parameters:
@@ -33,8 +34,12 @@ parameters:
     label: Output
     dtype: enum
     default: "'tracked'"
-    options: ["'tracked'", "'untracked'"]
-    option_labels: [Tracked, Untracked]
+    options: ["'tracked'", "'untracked'", "'packet'"]
+    option_labels: [Tracked, Untracked, Packet]
+  - id: correct_sfo
+    label: Correct the SFO
+    dtype: bool
+    default: "True"
 
 inputs:
   - domain: stream
@@ -64,30 +69,32 @@ templates:
         forgetting=${forgetting},
         samp_rate=${samp_rate},
         output=${output},
+        correct_sfo=${correct_sfo},
     )
   callbacks:
+    - set_correct_sfo(${correct_sfo})
     - set_forgetting(${forgetting})
     - set_samp_rate(${samp_rate})
 
 documentation: |-
   Tracks channel, CFO and SFO through each frame's payload by recursive least squares, on pilots and decided data.
 
-  Input: the output of OFDM Joint ML Sync. Output: the equalised data carriers of the frames that stayed in lock, for
-  a constellation sink.
+  Input: the output of OFDM Joint ML Sync. Output: the equalised data carriers of the frames that stayed in lock, for a constellation sink.
 
-  estimates: a dict a frame. With locked true it has cfo, sfo, their deviations, evm_db and channel. With locked false
-  it has a reason and no numbers.
+  estimates: a dict a frame. With locked true it has cfo, sfo, their deviations, evm_db and channel. With locked false it has a reason and no numbers.
 
   Waveform: a preset, the path of a waveform file in quotes, or the ID of an OFDM Waveform block.
 
-  Payload symbols, Modulation: None takes the waveform's, and 'unknown' tracks each frame until it ends. For wifi and
-  gr-ofdm each frame's header decides.
+  Payload symbols, Modulation: None takes the waveform's, and 'unknown' tracks each frame until it ends. For wifi and gr-ofdm each frame's header decides.
 
-  Forgetting factor: the weight that the past keeps from one symbol to the next. Lower it for a channel that changes
-  within a frame.
+  Forgetting factor: the weight that the past keeps from one symbol to the next. Lower it for a channel that changes within a frame.
 
   Sample rate: gives cfo_hz. 0 if unknown.
 
   Output: Untracked shows the same symbols with the preamble's estimates alone.
+
+  Correct the SFO: No corrects the CFO alone, for comparison.
+
+  The Output Packet gives only the points of an OFDM Transmitter's packets, in their order, for the stock demapper and CRC.
 
 file_format: 1

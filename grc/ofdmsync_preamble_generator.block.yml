@@ -1,6 +1,7 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 id: ofdmsync_preamble_generator
 label: OFDM Preamble Generator
-category: '[OFDM Sync]'
+category: '[OFDM Sync]/Simulate'
 flags: [python]
 
 parameters:
@@ -73,11 +74,9 @@ templates:
     - set_amplitude(${amplitude})
 
 documentation: |-
-  Sends frames: two identical training symbols, a random payload and a gap. Wi-Fi frames also have their short symbols
-  and a SIGNAL field.
+  Sends frames: two identical training symbols, a random payload and a gap. Wi-Fi frames also have their short symbols and a SIGNAL field.
 
-  Output: the frames. Tags: tx_frame on a frame's first sample, and tx_start on the first sample after its first
-  prefix.
+  Output: the frames. Tags: tx_frame on a frame's first sample, and tx_start on the first sample after its first prefix.
 
   Waveform: a preset, the path of a waveform file in quotes, or the ID of an OFDM Waveform block.
 

@@ -1,6 +1,7 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 id: ofdmsync_waveform
 label: OFDM Waveform
-category: '[OFDM Sync]'
+category: '[OFDM Sync]/Waveforms'
 flags: [show_id, python]
 
 parameters:
@@ -151,16 +152,11 @@ documentation: |-
 
   From: a Preset, a waveform File, own values, or the arguments of the stock OFDM Transmitter.
 
-  Own values: FFT length, Prefix length, and the Carriers in use, with 0 at DC. Training has a value a carrier; None is
-  a fixed QPSK sequence. First training is for a first symbol that differs. Pilot carriers and Pilot symbols give the
-  payload's pilots, and Pilot polarity their sign in each symbol: [1] is constant, and None is 802.11's sequence. A
-  Shared prefix serves both training symbols, as in Wi-Fi.
+  Own values: FFT length, Prefix length, and the Carriers in use, with 0 at DC. Training has a value a carrier; None is a fixed QPSK sequence. First training is for a first symbol that differs. Pilot carriers and Pilot symbols give the payload's pilots, and Pilot polarity their sign in each symbol: [1] is constant, and None is 802.11's sequence. A Shared prefix serves both training symbols, as in Wi-Fi.
 
-  ofdm_tx's arguments: copy Occupied carriers, Pilot carriers, Pilot symbols, Sync word 1, Sync word 2, Header bits a
-  symbol and Scramble bits from that block. None is its default.
+  ofdm_tx's arguments: copy Occupied carriers, Pilot carriers, Pilot symbols, Sync word 1, Sync word 2, Header bits a symbol and Scramble bits from that block. None is its default.
 
-  Payload symbols: a number, or 'unknown' to track each frame until it ends. None keeps the waveform's, which is 10 for
-  own values.
+  Payload symbols: a number, or 'unknown' to track each frame until it ends. None keeps the waveform's, which is 10 for own values.
 
   Modulation: of the payload.
 

@@ -27,12 +27,17 @@ if TYPE_CHECKING:
     from .blocks.clock_estimator import clock_estimator as clock_estimator
     from .blocks.estimate_stream import estimate_stream as estimate_stream
     from .blocks.joint_ml_sync import joint_ml_sync as joint_ml_sync
+    from .blocks.mse_plot import mse_plot as mse_plot
     from .blocks.mse_probe import mse_probe as mse_probe
+    from .blocks.ofdm_rx import ofdm_rx as ofdm_rx
+    from .blocks.ofdm_tx import ofdm_tx as ofdm_tx
     from .blocks.offset_corrector import offset_corrector as offset_corrector
     from .blocks.offset_meter import offset_meter as offset_meter
     from .blocks.offset_panel import offset_panel as offset_panel
     from .blocks.offset_tracker import offset_tracker as offset_tracker
     from .blocks.preamble_generator import preamble_generator as preamble_generator
+    from .blocks.radio_source import radio_source as radio_source
+    from .blocks.radio_study import radio_study as radio_study
     from .io.corrections import saved_correction as saved_correction
     from .io.waveform_file import load_waveform as load_waveform
     from .signals.waveform import Waveform as Waveform
@@ -62,6 +67,11 @@ _MODULES = {
     "air_calibrator": "blocks.air_calibrator",
     "offset_meter": "blocks.offset_meter",
     "offset_panel": "blocks.offset_panel",
+    "ofdm_rx": "blocks.ofdm_rx",
+    "ofdm_tx": "blocks.ofdm_tx",
+    "radio_source": "blocks.radio_source",
+    "radio_study": "blocks.radio_study",
+    "mse_plot": "blocks.mse_plot",
     "air_rate": "blocks.air_rate",
     "estimate_stream": "blocks.estimate_stream",
 }

@@ -64,8 +64,14 @@ ADDRESSES = Task(
     "signals.wifi_address.read_senders",
     lambda: Tracker(Waveform.preset("wifi"), by_address=True).prepare(),
 )
+PACKETS = (
+    *RECEIVER,
+    Task(
+        "packets", 2, "signals.gr_packets.unpack", lambda: Tracker(Waveform.preset("gr-ofdm"), packets=True).prepare()
+    ),
+)
 CALIBRATOR = RECEIVER[-1], STATIONS
-EVERYTHING = *RECEIVER, TAGGED, STUDY, STATIONS, ADDRESSES
+EVERYTHING = *PACKETS, TAGGED, STUDY, STATIONS, ADDRESSES
 
 
 def _is_done(task: Task) -> bool:

@@ -12,7 +12,8 @@ import pytest
 from gnuradio import blocks, gr, ofdmsync
 from gnuradio.ofdmsync.dsp.resampling import Resampler
 from gnuradio.ofdmsync.receiver.detection.synchroniser import Synchroniser
-from gnuradio.ofdmsync.receiver.tracking.tracker import Tracker, starts_of
+from gnuradio.ofdmsync.receiver.tracking.payloads import starts_of
+from gnuradio.ofdmsync.receiver.tracking.tracker import Tracker
 from harness import SDR, Inbox, column, run, source, tag, through, until, wait
 from oracle import Transmission, noise
 

@@ -11,7 +11,8 @@ from gnuradio.ofdmsync.paper.scoring import Mark, Pairing
 from gnuradio.ofdmsync.receiver.chain import Chain
 from gnuradio.ofdmsync.receiver.detection.synchroniser import Synchroniser
 from gnuradio.ofdmsync.receiver.settings import Settings
-from gnuradio.ofdmsync.receiver.tracking.tracker import Tracker, starts_of
+from gnuradio.ofdmsync.receiver.tracking.payloads import starts_of
+from gnuradio.ofdmsync.receiver.tracking.tracker import Tracker
 from harness import SDR, WIFI, close_to, source, tag, through
 from hypothesis import example, given
 from hypothesis import strategies as st

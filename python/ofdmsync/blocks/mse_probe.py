@@ -160,7 +160,11 @@ class mse_probe(StreamBlock):
     def _publish_curves(self) -> None:
         if len(self._points):
             means = np.array([self._scores.get(point, Score()).mean for point in self._points.tolist()])
-            self._publish("curves", self._decibels(means.T, self._points))
+            status = f"{self._running.count:,} trials"
+            if self._truth is not None:
+                status = f"{self._truth.snr_db:g} dB: {status}, {self._running.missed} missed"
+            extras = {"label": self._label, "snr_points": self._points, "status": status}
+            self._publish("curves", self._decibels(means.T, self._points) | extras)
 
     def _save(self) -> None:
         if self._table and self._scores:

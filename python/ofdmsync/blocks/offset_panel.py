@@ -5,8 +5,8 @@ import contextlib
 import numpy as np
 
 from ..dsp import checks
-from ..dsp.errors import InputError, require
 from ..receiver.records import Record
+from .panel import require_qt
 from .support.base import Block
 from .support.pmt_codec import from_message
 from .support.tags import symbol
@@ -30,10 +30,7 @@ class offset_panel(Block):
     def __init__(self, title: str = "", span: float = 60.0, constellation: bool = False) -> None:
         super().__init__([np.complex64] if constellation else None, None)
         span = checks.number("span", span, 1, 86_400)
-        widgets = require("PyQt5.QtWidgets", "offset_panel", "install python3-pyqt5")
-        require("pyqtgraph", "offset_panel", "install python3-pyqtgraph, or `pip install pyqtgraph`")
-        if widgets.QApplication.instance() is None:
-            raise InputError("offset_panel needs a QApplication: in GRC, set Generate Options to QT GUI")
+        require_qt("offset_panel")
         from .panel.widget import PanelWidget
 
         self._symbols: np.ndarray = np.zeros(0, np.complex64)

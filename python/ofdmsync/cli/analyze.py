@@ -9,10 +9,12 @@ import argparse
 import contextlib
 import json
 import sys
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from ..dsp.errors import InputError
 from ..progress import reading_progress
 from . import options as shared
 from .text import FrameTable, print_devices, print_readings
@@ -34,6 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--summary", action="store_true", help="print each transmitter's reading, and not the frames")
     shared.add_plot(parser, "offsets, channel and constellation")
     parser.add_argument("--annotate", metavar="NAME", help="write a SigMF copy with the estimates as annotations")
+    parser.add_argument("--packets", type=Path, metavar="FILE", help="write the payloads of ofdm_tx's good packets")
     parser.add_argument("--save-waveform", type=Path, metavar="FILE", help="write the waveform that was used or learnt")
     parser.add_argument(
         "--engine", choices=("numpy", "flowgraph"), default="numpy", help="plain arrays (default), or the real blocks"
@@ -72,6 +75,28 @@ def _annotator(
     return writer, annotate
 
 
+@contextlib.contextmanager
+def _packet_writer(path: Path, then: Callable[[Frames], None]) -> Iterator[Callable[[Frames], None]]:
+    """Yield a function that writes each batch's good payloads, and hands the batch on."""
+    from ..io.files import replacing
+
+    checks: Counter[bool] = Counter()
+
+    def write(frames: Frames) -> None:
+        assert frames.payloads
+        stream.write(frames.payloads.data.tobytes())
+        checks.update(frames.payloads.outcomes["crc_ok"].tolist())
+        then(frames)
+
+    with replacing(path) as scratch, scratch.open("wb") as stream:
+        yield write
+    print(f"Wrote {checks[True]} packets to {path}. {checks[False]} failed their check.", file=sys.stderr)
+    if not checks[True]:
+        print(
+            "If they are scrambled, or 16-QAM or 64-QAM, give ofdm_tx's arguments in a waveform file.", file=sys.stderr
+        )
+
+
 def _print_json(record: FrameRecord | TransmitterRecord) -> None:
     from ..receiver.records import plain
 
@@ -90,16 +115,21 @@ def run(options: argparse.Namespace) -> int:
     recording = shared.open_input(options)
     if options.plot:
         options.outputs.claim_image(options.plot)
-    if options.save_waveform:
-        options.outputs.claim(options.save_waveform)
+    for path in filter(None, (options.save_waveform, options.packets)):
+        options.outputs.claim(path)
     source = shared.source_from(options)
     request = shared.request_from(options)
     plan = make_plan(recording, source, request)
     if plan.absence:
         print(explain(plan.absence, source), file=sys.stderr)
-        return int(bool(options.save_waveform))
+        return int(bool(options.save_waveform or options.packets))
     recording = plan.recording
     settings = plan.settings
+    if options.packets and not settings.packets:
+        raise InputError(
+            f"--packets reads the tracked frames of GNU Radio's ofdm_tx, and these are "
+            f"{settings.waveform.name}'s, or --no-track was given"
+        )
     for note in notes(plan, request):
         print(f"note: {note}", file=sys.stderr)
     if options.track and not settings.track:
@@ -125,7 +155,10 @@ def run(options: argparse.Namespace) -> int:
             taps = [*taps, stack.enter_context(writer).write]
         taps.append(stack.enter_context(reading_progress(recording.length, options.summary or not sys.stdout.isatty())))
         engine = _play if options.engine == "flowgraph" else receive
-        totals = engine(tapped(recording, taps), settings, each_record(settings, takers))
+        on_frames = each_record(settings, takers)
+        if options.packets:
+            on_frames = stack.enter_context(_packet_writer(options.packets, on_frames))
+        totals = engine(tapped(recording, taps), settings, on_frames)
     readings = final_readings(totals)
     if options.plot and readings:
         save_figure(plot.draw(recording.name, readings), options.plot)
@@ -139,7 +172,7 @@ def run(options: argparse.Namespace) -> int:
 
 def _summarise(totals: Totals, readings: list[TransmitterRecord]) -> None:
     from ..receiver.tracking import state
-    from ..receiver.tracking.tracker import REASONS
+    from ..receiver.tracking.payloads import REASONS
 
     settings = totals.settings
     tracked = f", {totals.tracked} tracked" if settings.track else ""

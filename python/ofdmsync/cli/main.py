@@ -17,13 +17,13 @@ from typing import TYPE_CHECKING, Any, NoReturn, TextIO, cast
 from ..dsp.errors import InputError, options_spelt
 from ..io.files import Outputs
 from ..version import __version__
-from . import analyze, calibrate, correct, demo, generate, grc, identify, live, prepare, study, transmit
+from . import analyze, calibrate, correct, demo, generate, grc, identify, live, prepare, receive, send, study, transmit
 from .options import flag, source_from
 
 if TYPE_CHECKING:
     from ..survey.diagnosis import NotFound
 
-_COMMANDS = (demo, identify, analyze, calibrate, correct, generate, study, live, transmit, grc, prepare)
+_COMMANDS = (demo, identify, analyze, calibrate, correct, generate, study, live, transmit, send, receive, grc, prepare)
 
 
 class _Parser(argparse.ArgumentParser):

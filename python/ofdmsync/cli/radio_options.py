@@ -26,11 +26,11 @@ def add_device(parser: argparse.ArgumentParser, gain: str) -> None:
     parser.add_argument("--verbose", action="store_true", help="show what the radio's driver prints")
 
 
-def add_radio(parser: argparse.ArgumentParser, gain: str) -> None:
+def add_radio(parser: argparse.ArgumentParser, gain: str, needs_rate: bool = True) -> None:
     hertz = shared.positive_hertz
     parser.add_argument("--freq", type=hertz, metavar="HZ", help="centre frequency; needed for all but ZeroMQ")
     parser.add_argument(
-        "--rate", type=hertz, required=True, metavar="HZ", help="sample rate on the air, such as 1.024M"
+        "--rate", type=hertz, required=needs_rate, metavar="HZ", help="sample rate on the air, such as 1.024M"
     )
     parser.add_argument(
         "--duration", type=shared.seconds, metavar="S", help="stop after this much signal (default: at Ctrl-C)"
@@ -58,6 +58,15 @@ def tuning_from(options: argparse.Namespace, rate: float) -> Tuning:
     )
 
 
+def transmitter_tuning(options: argparse.Namespace) -> Tuning:
+    from ..io.radios.drivers import Tuning
+
+    shared.resolve_ppm(options, options.sink)
+    return Tuning(
+        options.sink, options.rate, options.freq, options.gain, options.antenna, transmit=True, ppm=options.ppm or 0.0
+    )
+
+
 def resampling_note(device_rate: float, rate: float) -> str:
     return f", resampled at the radio's {device_rate / 1e6:.7g} MS/s" if abs(device_rate / rate - 1) > 1e-7 else ""
 
@@ -68,6 +77,21 @@ def check_alive(options: argparse.Namespace, heard_at: float, samples: int) -> N
             f"{options.source} {'has stalled' if samples else 'sends nothing'}: no samples for {options.timeout:g} s. "
             "Check the cable or the sender, and start again; --timeout waits longer"
         )
+
+
+class Watchdog:
+    """Call it often with the count of samples so far. It raises once that has stood still for --timeout."""
+
+    def __init__(self, options: argparse.Namespace) -> None:
+        self._options = options
+        self._samples = 0
+        self._heard_at = time.monotonic()
+
+    def __call__(self, samples: int) -> None:
+        if samples != self._samples:
+            self._samples = samples
+            self._heard_at = time.monotonic()
+        check_alive(self._options, self._heard_at, samples)
 
 
 def lost_connection(options: argparse.Namespace) -> InputError:

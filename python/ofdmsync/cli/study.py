@@ -10,6 +10,7 @@ from pathlib import Path
 
 from ..dsp.choices import METHODS
 from . import options as shared
+from . import radio_options
 
 _MOST_POINTS = 1000
 
@@ -75,6 +76,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--engine", choices=("numpy", "flowgraph"), default="numpy", help="equation (1), or the real blocks"
     )
+    parser.add_argument("--source", help="study the frames from this radio, named as for live, or in this recording")
+    radio_options.add_radio(parser, "automatic, or mid-range on a USRP", needs_rate=False)
+    radio_options.add_listening(parser)
     parser.add_argument("--no-convergence", action="store_true", help="leave out the tracker's convergence")
     parser.add_argument(
         "--packets", action="store_true", help="study packet error rates instead, against --snr and against --sfo"
@@ -89,4 +93,6 @@ def run(options: argparse.Namespace) -> int:
 
     if options.redraw:
         return study_runs.redraw(options)
+    if options.source:
+        return study_runs.on_the_air(options)
     return study_runs.packet_errors(options) if options.packets else study_runs.estimators(options)

@@ -24,22 +24,25 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .. import preparation
-from ..dsp.errors import InputError
+from ..dsp.errors import InputError, NothingHeard
 from ..io.files import Outputs, replacing, save_figure
 from ..io.mse_table import Table, read_rows, table_rows, write_rows
 from ..paper import figures
 from ..paper.scoring import Score
-from ..paper.study import ERROR_TERMS, Results, Study, methods_for, sweep
-from ..progress import progress_bar
+from ..paper.study import ERROR_TERMS, PAPER_SNRS, Results, Study, methods_for, sweep
+from ..progress import progress_bar, status_line
 from ..receiver import convergence
 from ..version import __version__
 from . import options as shared
+from . import radio_options
 
 log = logging.getLogger("ofdmsync")
 Result = TypeVar("Result")
 
 _FIGURES = "fig1", "fig2a", "fig2b", "cost", "convergence"
 _TABLES = "settings.json", "mse.csv", "fig1.csv", "timing.csv", "convergence.csv"
+_RADIO_PACE = 100  # frames a second
+_RADIO_SECONDS = 10.0
 _COLOURS = "#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#7F3C8D", "#999999"
 _STYLE = {
     "axes.prop_cycle": matplotlib.cycler(color=_COLOURS),
@@ -176,6 +179,12 @@ def redraw(options: argparse.Namespace) -> int:
     return 0
 
 
+def _methods(options: argparse.Namespace) -> list[str]:
+    """Commas or spaces part them, but a file's name may hold spaces."""
+    parts = [part.strip() for part in (options.methods or "").split(",")]
+    return [name for part in parts for name in ([part] if ":" in part else part.split())]
+
+
 def _study_from(options: argparse.Namespace) -> Study:
     waveform = shared.waveform_from(options).with_payload(0)
     swept, points = sweep(
@@ -188,10 +197,7 @@ def _study_from(options: argparse.Namespace) -> Study:
         linewidth=options.linewidth,
         training_symbols=options.training_symbols,
     )
-    methods = methods_for(waveform)
-    if options.methods:  # a file's name may hold spaces
-        parts = [part.strip() for part in options.methods.split(",")]
-        methods = [name for part in parts for name in ([part] if ":" in part else part.split())]
+    methods = _methods(options) or methods_for(waveform)
     study = Study(methods, swept, points, 20_000 if options.trials is None else options.trials, options.seed)
     if options.engine == "flowgraph":
         from ..flowgraphs.scored_link import score_link
@@ -331,4 +337,56 @@ def packet_errors(options: argparse.Namespace) -> int:
         write_rows(path, [{swept: row.get(swept), **row} for row in rows])
     _draw_packets(folder)
     print(f"Wrote {paths[0]} and {paths[1]}, with a figure", file=sys.stderr)
+    return 0
+
+
+def on_the_air(options: argparse.Namespace) -> int:
+    from ..blocks.radio_source import is_recording
+    from ..blocks.radio_study import radio_study
+    from ..blocks.support.plumbing import recording_source
+    from ..flowgraphs.mse_study_radio import RadioStudyFlowgraph
+    from ..io.radios.drivers import Radio, check_radio, open_radio
+    from ..io.waveform_file import noted_waveform
+    from ..receiver.settings import usual_rate
+    from ..survey.request import Source
+
+    recording = Source(options.source, options.rate).open() if is_recording(options.source) else None
+    options.default_waveform = (recording and noted_waveform(recording)) or "qpsk64-sdr"
+    waveform = shared.waveform_from(options)
+    rate = recording.samp_rate if recording else options.rate
+    if not rate:
+        raise InputError(f"give the sample rate of {options.source} with --rate")
+    shared.resolve_ppm(options, options.source)
+    tuning = radio_options.tuning_from(options, rate)
+    if recording:
+        options.outputs.protect(*recording.paths)
+    else:
+        check_radio(tuning)
+    paths = _claim(options.outputs, options.out, _TABLES, _FIGURES)
+    own_rate = usual_rate(waveform, rate)
+    study = radio_study(
+        waveform, own_rate, _methods(options), options.snr or PAPER_SNRS, 0 if recording else _RADIO_PACE
+    )
+
+    def tick() -> None:
+        watchdog(flowgraph.samples)
+        show(study.status())
+
+    with radio_options.quiet_drivers(options.verbose), status_line() as show, contextlib.suppress(KeyboardInterrupt):
+        radio = Radio(recording_source(recording), rate, None) if recording else open_radio(tuning)
+        flowgraph = RadioStudyFlowgraph(
+            radio, study, own_rate, options.duration or (None if recording else _RADIO_SECONDS)
+        )
+        watchdog = radio_options.Watchdog(options)
+        flowgraph.execute(tick)
+    if not study.table():
+        raise NothingHeard(
+            f"nothing was scored ({study.status()}). The truth needs {waveform.name} frames with a payload or a steady "
+            "period: check --waveform and --rate with the command analyze or live"
+        )
+    for path in paths:
+        path.unlink(missing_ok=True)
+    write_rows(options.out / "mse.csv", table_rows(study.table()))
+    _draw_estimators(options.out)
+    print(f"{study.status()}. Wrote {options.out / 'mse.csv'}, with figures", file=sys.stderr)
     return 0

@@ -27,14 +27,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> int:
     from .. import preparation
     from ..flowgraphs.transmitter import Transmitter
-    from ..io.radios.drivers import Tuning, check_radio, open_radio
+    from ..io.radios.drivers import check_radio, open_radio
     from ..signals.frames import FrameMaker
 
-    shared.resolve_ppm(options, options.sink)
     waveform = shared.waveform_from(options)
-    tuning = Tuning(
-        options.sink, options.rate, options.freq, options.gain, options.antenna, transmit=True, ppm=options.ppm or 0.0
-    )
+    tuning = radio_options.transmitter_tuning(options)
     check_radio(tuning)
     length = FrameMaker(waveform, 0, 0).period
     period = length + _GAP if options.frame_period is None else options.frame_period

@@ -12,6 +12,14 @@ from .runner import Flowgraph, run_program
 _HEADROOM = 0.98
 
 
+def towards(radio: Radio, rate: float) -> list[gr.basic_block]:
+    """Return the blocks that bring samples at `rate` onto the air, the radio last."""
+    chain = [rate_converter(rate / radio.samp_rate)] if abs(radio.samp_rate / rate - 1) > 1e-12 else []
+    if not radio.controls:  # no device sets the pace
+        chain.append(blocks.throttle(gr.sizeof_gr_complex, radio.samp_rate))
+    return [*chain, radio.block]
+
+
 class Transmitter(Flowgraph):
     """Sends frames at `rate`, whatever the radio's own, and at an amplitude that no payload can clip."""
 
@@ -19,10 +27,7 @@ class Transmitter(Flowgraph):
         super().__init__()
         self.amplitude = _HEADROOM / peak_bound(waveform)
         self.generator = preamble_generator(waveform, frames, gap=gap, amplitude=self.amplitude)
-        chain = [rate_converter(rate / radio.samp_rate)] if abs(radio.samp_rate / rate - 1) > 1e-12 else []
-        if not radio.controls:  # no device sets the pace
-            chain.append(blocks.throttle(gr.sizeof_gr_complex, radio.samp_rate))
-        self.connect(self.generator, *chain, radio.block)
+        self.connect(self.generator, *towards(radio, rate))
 
 
 if __name__ == "__main__":

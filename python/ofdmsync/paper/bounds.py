@@ -61,8 +61,13 @@ def unknown_taps(waveform: Waveform, taps: np.ndarray, cfo: float, sfo: float) -
 
 def unknown_channel(waveform: Waveform, taps: np.ndarray, cfo: float, sfo: float) -> Bound:
     """The bound when each carrier has an unknown gain, so that only its turn from symbol to symbol informs."""
+    return unknown_gains(waveform, frequency_response(waveform, taps), cfo, sfo)
+
+
+def unknown_gains(waveform: Waveform, gains: np.ndarray, cfo: float, sfo: float) -> Bound:
+    """The same, from H(k) itself."""
     count = waveform.training_symbols
-    snr = np.abs(frequency_response(waveform, taps) * (equalisers(waveform) * waveform.known_symbols)[1]) ** 2
+    snr = np.abs(gains * (equalisers(waveform) * waveform.known_symbols)[1]) ** 2
     information = snr * waveform.fft_len / len(waveform.carriers) * count * (count**2 - 1) / 6
     scale = 2 * np.pi * waveform.lag / waveform.fft_len
     by_cfo = np.full(len(waveform.carriers), scale * (1 + sfo))

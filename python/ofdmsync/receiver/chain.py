@@ -14,7 +14,8 @@ from .readings import Readings
 from .records import Frames, reasons
 from .settings import Settings
 from .timebase import Timebase
-from .tracking.tracker import Payloads, Tracker, starts_of
+from .tracking.payloads import Payloads, starts_of
+from .tracking.tracker import Tracker
 
 _SNR_MEMORY = 50  # frames
 
@@ -107,8 +108,12 @@ class Chain:
         self._converter = settings.corrector() if settings.needs_conversion else None
         self.synchroniser = Synchroniser(settings.waveform, settings.method, settings.max_cfo, settings.taps)
         self.tracker = (
-            Tracker(settings.waveform, settings.forgetting, compare, settings.by_address) if settings.track else None
+            Tracker(settings.waveform, settings.forgetting, compare, settings.by_address, settings.packets)
+            if settings.track
+            else None
         )
+        if self.tracker:
+            self.tracker.corrects_sfo = settings.correct_sfo
         self._untracked = self.synchroniser.nothing
         self._thread = ThreadPoolExecutor(1)
         self._tracking: Future[Payloads] | None = None
@@ -153,11 +158,16 @@ class Chain:
 
     def receive(self, samples: np.ndarray) -> None:
         """Take samples that are at the waveform's centre and rate already."""
-        self._pass_on(self.synchroniser.process(samples), len(samples) >= _WORTH_A_THREAD)
+        self._pass_on(self.synchroniser.process(samples), samples)
 
     def finish(self, is_converted: bool = False) -> None:
         self.receive(self._converter.flush() if self._converter and not is_converted else NO_SAMPLES)
-        self._pass_on(self.synchroniser.flush(), False, final=True)
+        self._pass_on(self.synchroniser.flush(), NO_SAMPLES, final=True)
+
+    @property
+    def is_busy(self) -> bool:
+        """Whether frames are being tracked in the second thread."""
+        return self._tracking is not None
 
     def catch_up(self) -> None:
         """Wait for the frames that are being tracked."""
@@ -166,7 +176,8 @@ class Chain:
         if tracking:
             self._deliver(tracking.result())
 
-    def _pass_on(self, found: Preambles, in_thread: bool, final: bool = False) -> None:
+    def _pass_on(self, found: Preambles, samples: np.ndarray, final: bool = False) -> None:
+        in_thread = len(samples) >= _WORTH_A_THREAD
         self._untracked = Preambles.joined([self._untracked, found])
         settled = self.synchroniser.settled
         if not self.tracker:
@@ -174,9 +185,9 @@ class Chain:
         else:
             earlier = self._tracking.result() if self._tracking else None
             starts = starts_of(*(found.frames[key] for key in ("frame", "start", "cfo", "sfo")))
-            self.tracker.feed(self.synchroniser.released, starts, final)
-            self._tracking = self._thread.submit(self.tracker.track) if in_thread else None
-            for payloads in filter(None, (earlier, None if in_thread else self.tracker.track(final))):
+            self.tracker.feed(samples if self._settings.has_lengths else self.synchroniser.released, starts, final)
+            self._tracking = self._thread.submit(self.tracker.track, False, settled) if in_thread else None
+            for payloads in filter(None, (earlier, None if in_thread else self.tracker.track(final, settled))):
                 self._deliver(payloads)
         self.timebase.advance(int(self._untracked.frames["start"][:1].min(initial=settled)) - 1)
 

@@ -42,7 +42,7 @@ def run_batch(point: Point, seed: int, batch: int, count: int) -> dict[tuple[flo
         for method in starts:
             found = estimate(preamble, waveform, method, max_cfo=point.max_cfo)
             tracker.reset()
-            initial = frame, start, found.cfo[0], found.sfo[0], found.cfo_std[0], found.sfo_std[0]
+            initial = frame, start, found.cfo[0], found.sfo[0], found.cfo_std[0], found.sfo_std[0], False
             tracker.feed(samples, np.array([initial], Start), final=True)
             tracked = tracker.track(final=True).comparisons
             for symbol in range(SYMBOLS + 1):

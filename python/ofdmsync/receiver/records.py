@@ -18,7 +18,7 @@ from ..signals.constellations import NAMES
 from ..signals.standard import Kind
 from ..signals.waveform import Waveform
 from .settings import Settings
-from .tracking.tracker import REASONS, Payloads
+from .tracking.payloads import REASONS, Payloads
 
 Record = dict[str, Any]
 """A message. It may come from any block, so its keys and types are checked as it is read."""
@@ -185,6 +185,8 @@ def frame_table(frames: Frames, settings: Settings) -> Table:
         table |= {f"tracked_{key}": tracked[key] for key in (*_ESTIMATES, "sfo_ppm")}
         table |= {key: tracked[key] for key in ("evm_db", "symbols", "modulation")}
         table |= {"not_tracked": tracked["reason"]} if "reason" in tracked else {}
+        if settings.packets:
+            table["crc_ok"] = Column(frames.payloads.outcomes["crc_ok"])
         if (addresses := frames.payloads.outcomes["address"]).any():
             table["address"] = Column(np.array(list(map(address_text, addresses.tolist())), object), addresses > 0)
     table["transmitter"] = Column(frames.transmitters, frames.transmitters >= 0)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from ..dsp import checks
 from ..dsp.errors import InputError, option
 from ..dsp.resampling import Corrector
+from ..signals.gr_ofdm import OfdmTx
 from ..signals.waveform import Waveform
 from .tracking.tracker import DEFAULT_FORGETTING
 
@@ -42,6 +43,8 @@ class Settings:
     by_address: bool = False
     ppm: float | None = None  # how fast the receiver's crystal is, if that is known
     gain: float = 1.0  # brings an extreme level into the range that single precision suits
+    packets: bool = False  # `ofdm_tx`'s packets are read and checked
+    correct_sfo: bool = True  # False corrects the CFO alone
 
     def __post_init__(self) -> None:
         rate = self.samp_rate or 0.0
@@ -99,9 +102,14 @@ class Settings:
     def needs_conversion(self) -> bool:
         return bool(self.offset or self.ppm or self.swap_iq or self.gain != 1 or abs(self.step - 1) > 1e-12)
 
+    @property
+    def has_lengths(self) -> bool:
+        """Whether each frame's header gives its length, so that no frame has to wait for the next one to be found."""
+        return isinstance(self.waveform.standard, OfdmTx) and self.waveform.standard.known_bits > 0
+
     def for_search(self, track: bool = False) -> "Settings":
         """Return the cheapest settings that find the same frames."""
-        return replace(self, method="kim", taps=None, track=track, frame_period=None, by_address=False)
+        return replace(self, method="kim", taps=None, track=track, frame_period=None, by_address=False, packets=False)
 
 
 def step_between(waveform: Waveform, samp_rate: float | None, waveform_rate: float | None) -> float:

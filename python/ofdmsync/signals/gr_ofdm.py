@@ -1,6 +1,7 @@
 """What GNU Radio's `digital.ofdm_tx` sends: two sync words, a header symbol with the length, and the packet."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
@@ -10,50 +11,20 @@ import numpy as np
 from ..dsp import checks
 from ..dsp.choices import UNKNOWN
 from ..dsp.errors import InputError
-from .constellations import BPSK, NAMES, PSK8, QPSK, all_points
+from . import gr_packets
+from .constellations import BPSK, NAMES, PSK8, QAM16, QAM64, QPSK, all_points
+from .gr_packets import FIELD_BITS, HEADER_BITS, POINTS_OF
 from .standard import OPEN_ENDED, Grid, Kind, Outline, Standard, pilot_signs
 
+PREAMBLES = "stock", "paper"
 _PILOTS = (-21, -7, 7, 21)
 _OCCUPIED = tuple(k for k in range(-26, 27) if k and k not in _PILOTS)
-# Length, packet number, CRC:
-_HEADER_BITS = 32
-_LENGTH_BITS = 12
-_FLIPS = np.arange(32) >> np.arange(5)[:, None] & 1  # each choice among the five least sure bits
-_SURE_BIT = 4.0  # SNR times distance from the threshold, summed over the bits that are flipped
 _MOST_CELLS = 1 << 21  # in the grid, before its rows repeat
 # Constellation, amplitude and bits. GNU Radio 3.10.5 sends QPSK at twice the amplitude of the others.
 _PAYLOADS = ((BPSK, 1.0, 1), (QPSK, 2.0, 2), (QPSK, 1.0, 2), (PSK8, 1.0, 3))
+_QAM_PAYLOADS = ((QAM16, 1.0, 4), (QAM64, 1.0, 6))  # which only our own `ofdm_tx` sends, and only a user can announce
+_BETWEEN_AMPLITUDES = 1.5
 _KINDS = [Kind("gr-ofdm"), Kind("unknown", "no valid header")]
-
-
-def _crc(lengths: np.ndarray, numbers: np.ndarray) -> np.ndarray:
-    """Return the check byte of headers with these packet lengths and numbers."""
-    register = np.full_like(lengths, 0xFF)
-    for byte in (lengths & 0xFF, lengths >> 8, numbers & 0xFF, numbers >> 8):
-        register = register ^ byte
-        for _ in range(8):
-            register = (register << 1 & 0xFF) ^ 0x07 * (register >> 7)
-    return register
-
-
-def _lengths(words: np.ndarray, sureness: np.ndarray) -> np.ndarray:
-    """Return each header's packet length, or 0. It has no code, so bits on faded carriers are tried both ways."""
-    weakest = np.argsort(sureness, axis=1)[:, : len(_FLIPS)]
-    costs = np.take_along_axis(sureness, weakest, axis=1) @ _FLIPS
-    tried = words[:, None] ^ (1 << weakest) @ _FLIPS
-    lengths = tried % (1 << _LENGTH_BITS)
-    numbers = (tried >> _LENGTH_BITS) % (1 << _LENGTH_BITS)
-    costs[_crc(lengths, numbers) != tried >> 2 * _LENGTH_BITS] = np.inf
-    return lengths[np.arange(len(words)), costs.argmin(axis=1)] * (costs.min(axis=1) < _SURE_BIT)
-
-
-def _scrambler(count: int) -> np.ndarray:
-    register = 0x6F
-    bits = []
-    for _ in range(count):
-        bits.append(register & 1)
-        register = register >> 1 | bin(register & 0x8A).count("1") % 2 << 7
-    return np.array(bits)
 
 
 @dataclass(frozen=True)
@@ -70,9 +41,10 @@ class OfdmTx(Standard):
     sync_word1: tuple
     sync_word2: tuple
     scramble_bits: bool
+    known_bits: int = 0  # a payload point, if they are known. Otherwise each packet shows its own modulation
 
     def arguments(self) -> dict[str, Any]:
-        return {item.name: getattr(self, item.name) for item in fields(self)}
+        return {name: getattr(self, name) for name in _STORED}
 
     @cached_property
     def _scale(self) -> float:
@@ -116,61 +88,94 @@ class OfdmTx(Standard):
         carriers, pilots, data = self._cells
         return [Grid(carriers, outline.known_symbols, pilots, data)]
 
+    @cached_property
+    def cell_order(self) -> np.ndarray:
+        """The cells that the longest packet fills, in turn. They count all data carriers, symbol after symbol."""
+        width = int(self._cells[2].any(axis=0).sum())
+        rows = [self._columns(row) for row in range(len(self.occupied_carriers))]
+        symbols = (8 << FIELD_BITS) // min(map(len, rows)) + 2
+        return np.concatenate([rows[(symbol + 1) % len(rows)] + symbol * width for symbol in range(symbols)]).astype(
+            np.uint32
+        )
+
+    @property
+    def header_bits(self) -> int:
+        """How many of a header's bits fit into its symbol."""
+        return min(HEADER_BITS, len(self.occupied_carriers[0]) * self.bps_header)
+
+    def _header_words(self, values: np.ndarray, snrs: np.ndarray) -> np.ndarray:
+        if self.bps_header == 3:  # in the order of `gr_packets.label_of`
+            axes = [-values.real, -values.imag, (np.abs(values.imag) - np.abs(values.real)) / np.sqrt(2)]
+        else:
+            axes = [values.real, values.imag][: self.bps_header]
+        soft = np.stack(axes, axis=-1).reshape(len(values), -1)[:, : self.header_bits]
+        sureness = np.repeat(snrs, self.bps_header, axis=1)[:, : self.header_bits] * np.abs(soft)
+        return gr_packets.checked_headers((soft > 0) ^ self._header_mask(self.header_bits), sureness)
+
+    def _header_mask(self, count: int) -> np.ndarray:
+        return gr_packets.scrambler(count, gr_packets.HEADER_SEED if self.scramble_bits else 0)
+
+    def _payload_kinds(self, outline: Outline, values: np.ndarray, snrs: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        """Return the constellation, its amplitude and its bits a point, as rows with a value a frame."""
+        kinds = [kind for kind in _QAM_PAYLOADS if NAMES[kind[0]] == outline.modulation]
+        kinds = kinds or [kind for kind in _PAYLOADS if self.known_bits in (0, kind[2])]
+        if len(kinds) == 1:
+            return np.tile(kinds, (len(values), 1)).T
+        if not self.known_bits:
+            return np.array(kinds)[_likeliest(kinds, values, snrs, lengths)].T
+        weights = snrs * (np.arange(values.shape[1]) < 8 * lengths[:, None] / self.known_bits)
+        is_weak = np.sum(weights * np.abs(values), axis=1) < _BETWEEN_AMPLITUDES * weights.sum(axis=1)
+        return np.array(kinds)[is_weak.astype(int)].T
+
     def read(self, outline: Outline, values: np.ndarray, snrs: np.ndarray) -> np.ndarray:
         formats = super().read(outline, values, snrs)
         values = np.nan_to_num(values) / self._scale
         header = values[:, 0, self._columns(0)]
         payload = values[:, 1, self._columns(1)]
-        soft = header.real if self.bps_header == 1 else np.ascontiguousarray(header).view(header.real.dtype)
-        sureness = np.repeat(snrs[:, self._columns(0)], self.bps_header, axis=1) * np.abs(soft)
-        # Few carriers hold only a part of it:
-        lengths = np.zeros(len(values), int)
-        is_cut = soft.shape[1] < _HEADER_BITS
-        if not is_cut:
-            bits = (soft[:, :_HEADER_BITS] > 0) ^ _scrambler(_HEADER_BITS) * self.scramble_bits
-            lengths = _lengths(bits @ (1 << np.arange(_HEADER_BITS)), sureness[:, :_HEADER_BITS])
-        valid = lengths > 0
-        is_open = ~valid & (is_cut or outline.payload_symbols == UNKNOWN)
+        words = np.zeros(len(values), int)
+        is_checked = self.header_bits == HEADER_BITS
+        if is_checked or self.known_bits:
+            words = self._header_words(header, snrs[:, self._columns(0)])
+        formats["length"], formats["number"] = lengths, _ = gr_packets.header_fields(words)
+        is_valid = lengths > 0
+        is_open = ~is_valid & (not (is_checked or self.known_bits) or outline.payload_symbols == UNKNOWN)
         lengths[is_open] = payload.shape[1]  # in bytes, so more than fills the first symbol
-
-        points, amplitudes, width = np.array(_PAYLOADS)[_likeliest(payload, snrs[:, self._columns(1)], lengths)].T
-        filled = np.ceil(8 * lengths / width)
+        points, amplitudes, bits = self._payload_kinds(outline, payload, snrs[:, self._columns(1)], lengths)
+        filled = np.ceil(8 * lengths / bits)
         capacities = self._capacities(int(filled.max(initial=0)) // min(map(len, self.occupied_carriers)) + 1)
         last = np.searchsorted(capacities, filled)
-        formats["kind"] = ~valid
-        formats["symbols"] = valid * (last + 1)
-        formats["partial"] = capacities[last] > filled
-        formats["kind"][is_open] = 0
-        formats["symbols"][is_open] = OPEN_ENDED
-        formats["partial"][is_open] = 0
+        formats["kind"] = ~is_valid & ~is_open
+        formats["symbols"] = np.where(is_open, OPEN_ENDED, is_valid * (last + 1))
+        formats["partial"] = (capacities[last] > filled) & ~is_open
+        formats["filled"] = filled * is_valid
         formats["points"] = points
         formats["amplitude"] = amplitudes * self._scale
         formats["headers"] = 1
-        formats["header_points"] = BPSK if self.bps_header == 1 else QPSK
-        formats["header_amplitude"] = np.where(np.median(np.abs(header), axis=1) > 1.5, 2, 1) * self._scale
+        formats["header_points"] = POINTS_OF[self.bps_header]
+        is_strong = self.bps_header == 2 and np.median(np.abs(header), axis=1) > _BETWEEN_AMPLITUDES
+        formats["header_amplitude"] = np.where(is_strong, 2, 1) * self._scale
         return formats
 
     def write(self, outline: Outline, number: int) -> list[np.ndarray]:
         if not outline.payload_symbols:
             return []
-        if outline.modulation not in NAMES[: QPSK + 1]:
-            raise InputError(f"modulation must be bpsk or qpsk for ofdm_tx's frames, not {outline.modulation}")
-        length = int(self._capacities(int(outline.payload_symbols))[-1]) * (1 + NAMES.index(outline.modulation)) // 8
-        if length >> _LENGTH_BITS:
+        bits = next(bits for bits, points in POINTS_OF.items() if NAMES[points] == outline.modulation)
+        length = int(self._capacities(int(outline.payload_symbols))[-1]) * bits // 8
+        if length >> FIELD_BITS:
             raise InputError(f"payload_symbols gives {length} bytes, and ofdm_tx's header holds 4095: send fewer")
-        number = number % (1 << _LENGTH_BITS)
         columns = self._columns(0)
-        word = length | number << _LENGTH_BITS | int(_crc(np.array(length), np.array(number))) << 2 * _LENGTH_BITS
-        bits = np.array([word >> i & 1 for i in range(len(columns) * self.bps_header)])
-        signs = 2.0 * (bits ^ _scrambler(len(bits)) * self.scramble_bits) - 1
-        values = signs if self.bps_header == 1 else signs.view(complex) / np.sqrt(2)
-        return [values[np.argsort(columns)]]
+        word = int(gr_packets.header_words(np.array(length), np.array(number % (1 << FIELD_BITS))))
+        sent = np.array([word >> i & 1 for i in range(len(columns) * self.bps_header)])
+        labels = (sent ^ self._header_mask(len(sent))).reshape(len(columns), -1) @ (1 << np.arange(self.bps_header))
+        return [gr_packets.labelled_points(self.bps_header)[labels][np.argsort(columns)]]
 
 
-def _likeliest(values: np.ndarray, snrs: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """Return which of _PAYLOADS explains each row best. Carriers beyond a short packet's end are empty."""
+def _likeliest(
+    payloads: Sequence[tuple[int, float, int]], values: np.ndarray, snrs: np.ndarray, lengths: np.ndarray
+) -> np.ndarray:
+    """Return which of the `payloads` explains each row best. Carriers beyond a short packet's end are empty."""
     costs = []
-    for points, amplitude, width in _PAYLOADS:
+    for points, amplitude, width in payloads:
         distances = np.abs(values[..., None] - amplitude * all_points(points)).min(axis=-1)
         filled = np.arange(values.shape[1]) < 8 * lengths[:, None] / width
         costs.append(np.where(filled, snrs * distances**2 + width * np.log(2), snrs * np.abs(values) ** 2).sum(axis=1))
@@ -189,7 +194,7 @@ def _carrier_rows(name: str, rows: Any, size: int) -> tuple:
     return tuple(tuple((k + size // 2) % size - size // 2 for k in row) for row in numbers)
 
 
-def _sync_word(name: str, given: Any, size: int, active: list[int], first: bool) -> tuple:
+def _sync_word(name: str, given: object, size: int, active: list[int], first: bool) -> tuple:
     """Return the given word, or the one that the block draws."""
     if given is not None:
         word = checks.vector(name, given)
@@ -206,6 +211,15 @@ def sync_word(size: int, active: list[int], first: bool) -> tuple:
     word[bins] = (1 - 2 * np.random.RandomState(42).randint(2, size=len(bins))) * (np.sqrt(2) if first else 1)
     word[0] = 0
     return tuple(np.fft.fftshift(word).tolist())
+
+
+def _paper_word(size: int, active: list[int]) -> np.ndarray:
+    """Return a training symbol of QPSK. Of a few fixed pseudo-random ones, it has the lowest peak."""
+    places = np.unique(active) + size // 2
+    quadrants = np.random.PCG64(0).random_raw((64, len(places))) % np.uint64(4)
+    words = np.zeros((len(quadrants), size), complex)
+    words[:, places] = np.exp(0.5j * np.pi * (quadrants + 0.5))
+    return words[np.abs(np.fft.ifft(words)).max(axis=1).argmin()]
 
 
 def waveform_arguments(
@@ -230,10 +244,16 @@ def waveform_arguments(
     occupied = _carrier_rows("occupied_carriers", _OCCUPIED if occupied_carriers is None else occupied_carriers, size)
     places = _carrier_rows("pilot_carriers", _PILOTS if pilot_carriers is None else pilot_carriers, size)
     values = np.outer(pilot_signs(), (1, 1, 1, -1)) if pilot_symbols is None else pilot_symbols
-    bps_header = checks.integer("bps_header", bps_header, 1, 2)
+    bps_header = checks.integer("bps_header", bps_header, 1, 3)
     active = [*occupied[0], *places[0]]
+    if bps_payload not in tuple(POINTS_OF):
+        raise InputError(f"bps_payload must be 1, 2, 3, 4 or 6, not {bps_payload!r}")
     if not all(occupied):
         raise InputError("occupied_carriers must have no empty symbol")
+    if checks.choice("preamble", rest.get("preamble", "stock"), PREAMBLES) == "paper":
+        if sync_word1 is not None or sync_word2 is not None:
+            raise InputError("the preamble 'paper' sets both sync words: leave sync_word1 and sync_word2 out")
+        sync_word1 = sync_word2 = _paper_word(size, [carrier for row in (*occupied, *places) for carrier in row])
     first = _sync_word("sync_word1", sync_word1, size, active, True)
     second = _sync_word("sync_word2", sync_word2, size, active, False)
     pilots = tuple(tuple(row.tolist()) for row in _rows("pilot_symbols", values))
@@ -250,9 +270,10 @@ def waveform_arguments(
         "pilot_carriers": places[0],
         "pilot_polarity": [1],
         "payload_symbols": 16,
-        "modulation": "bpsk" if checks.integer("bps_payload", bps_payload, 1, 3) == 1 else "qpsk",
+        "modulation": "qpsk" if bps_payload == 3 else NAMES[POINTS_OF[bps_payload]],
         "standard": standard,
     }
 
 
-ARGUMENTS = (*(item.name for item in fields(OfdmTx)), "packet_length_tag_key", "bps_payload", "rolloff", "debug_log")
+_STORED = [item.name for item in fields(OfdmTx) if item.name != "known_bits"]
+ARGUMENTS = (*_STORED, "packet_length_tag_key", "bps_payload", "rolloff", "debug_log", "preamble")

@@ -31,6 +31,9 @@ class Format(Struct):
     amplitude: float
     header_points: int
     header_amplitude: float
+    length: int  # of a packet in bytes, with its CRC, or 0 if the header gives none
+    number: int  # of that packet
+    filled: int  # points that it fills
     data_bits: int  # in a symbol, if the sender's address can be decoded
     is_aggregate: int  # 1 if a delimiter comes before the header that holds it
 

@@ -166,7 +166,14 @@ def with_presets(asked: list[Settings]) -> list[Settings]:
         if not any(np.array_equal(preset.known_symbols, t) for t in tried)
     )
     return asked + [
-        replace(given, waveform=other, step=step_between(other, given.samp_rate, None), max_cfo=4.0, by_address=False)
+        replace(
+            given,
+            waveform=other,
+            step=step_between(other, given.samp_rate, None),
+            max_cfo=4.0,
+            by_address=False,
+            packets=False,
+        )
         for other in others
     ]
 

@@ -15,6 +15,7 @@ from ..io.recordings.array_files import from_arrays
 from ..io.recordings.reader import open_recording
 from ..io.recordings.recording import Capture, Recording, log
 from ..receiver.settings import DEFAULT_MAX_CFO, Settings, step_between
+from ..signals.gr_ofdm import OfdmTx
 from ..signals.waveform import Waveform
 from ..stations.calibrator import MAX_PPM, Calibrator
 from ..stations.standards import STANDARDS
@@ -90,6 +91,7 @@ class Request:
             self.frame_period,
             by_address=bool(self.by_address),
             ppm=self.ppm,
+            packets=self.track is not False and isinstance(waveform.standard, OfdmTx),
         )
 
 

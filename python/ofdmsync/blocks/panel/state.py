@@ -91,6 +91,7 @@ class PanelState:
         self.snr_db = math.nan
         self.sender = ""
         self.remark = ""
+        self.packets = ""
         self._rank = 0
         self._spacing = 0.0
         self._counts: deque[tuple[float, float]] = deque()
@@ -138,6 +139,9 @@ class PanelState:
         self.values = values
         self.sender = _sender(record)
         self._rank = _rank(record)
+        if "packets_good" in record:
+            counts = (f"{_number(record, f'packets_{name}'):,.0f} {name}" for name in ("good", "damaged", "missing"))
+            self.packets = "packets: " + ", ".join(counts)
         self.history.append((now, values.get("cfo"), values.get("sfo")))
         self._counts.append((now, count))
         while len(self._counts) > 2 and self._counts[0][0] < now - _RATE_SECONDS:

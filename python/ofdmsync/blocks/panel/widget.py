@@ -13,8 +13,8 @@ from .state import LOCKED, LOST, SEARCHING, PanelState, Value, round_ticks
 
 import pyqtgraph  # isort: skip
 
-_BACKGROUND = "#14181d"
-_TEXT = "#e8edf2"
+BACKGROUND = "#14181d"
+TEXT = "#e8edf2"
 _STALE = "#69727c"
 _TRACE = "#56b4e9"
 _STATUS_COLOURS = {SEARCHING: "#f0c020", LOCKED: "#3ddc84", LOST: "#ff6b57"}
@@ -25,7 +25,7 @@ _MOST_POINTS = 400  # of a trace
 _LEAST_SPAN = 10.0
 
 
-def _label(size: int, bold: bool = False) -> QtWidgets.QLabel:
+def new_label(size: int, bold: bool = False) -> QtWidgets.QLabel:
     label = QtWidgets.QLabel()
     label.setTextFormat(QtCore.Qt.TextFormat.PlainText)  # names come from users' files
     label.setSizePolicy(QtWidgets.QSizePolicy.Ignored, QtWidgets.QSizePolicy.Fixed)
@@ -36,7 +36,7 @@ def _label(size: int, bold: bool = False) -> QtWidgets.QLabel:
     return label
 
 
-def _write(label: QtWidgets.QLabel, text: str, colour: str) -> None:
+def write_label(label: QtWidgets.QLabel, text: str, colour: str) -> None:
     label.setText(text)
     if label.property("colour") != colour:
         label.setProperty("colour", colour)
@@ -50,9 +50,9 @@ class _Axis(pyqtgraph.AxisItem):
         return [round_ticks(low, high)]
 
 
-def _plot(bottom: str) -> pyqtgraph.PlotWidget:
+def new_plot(bottom: str) -> pyqtgraph.PlotWidget:
     plot = pyqtgraph.PlotWidget(
-        axisItems={side: _Axis(side) for side in ("left", "bottom")}, background=_BACKGROUND, enableMenu=False
+        axisItems={side: _Axis(side) for side in ("left", "bottom")}, background=BACKGROUND, enableMenu=False
     )
     plot.setMouseEnabled(False, False)
     plot.hideButtons()
@@ -67,7 +67,7 @@ class _Trace:
     """An offset over time, in a band of one deviation."""
 
     def __init__(self, name: str) -> None:
-        self.plot = _plot("Time since the start (s)")
+        self.plot = new_plot("Time since the start (s)")
         self._name = name
         self.plot.getAxis("left").setWidth(92)  # room for the title beside a label such as -42124.75
         self._band = QtWidgets.QGraphicsPathItem()
@@ -117,11 +117,11 @@ class PanelWidget(QtWidgets.QFrame):
         self._began = time.monotonic()
         self._ticks = 0
         self._points_at = 0.0
-        self.setStyleSheet(f"background: {_BACKGROUND}")
+        self.setStyleSheet(f"background: {BACKGROUND}")
         self.setMinimumWidth(780)
-        self._status = _label(20, True)
-        self._details = _label(15)
-        self._readouts = {key: (_label(14), _label(38, True), _label(17)) for key in _READOUTS}
+        self._status = new_label(20, True)
+        self._details = new_label(15)
+        self._readouts = {key: (new_label(14), new_label(38, True), new_label(17)) for key in _READOUTS}
         self._traces = _Trace("CFO"), _Trace("SFO")
         grid = QtWidgets.QGridLayout(self)
         plots = QtWidgets.QHBoxLayout()
@@ -145,7 +145,7 @@ class PanelWidget(QtWidgets.QFrame):
         self.refresh()
 
     def _constellation(self) -> pyqtgraph.PlotWidget:
-        plot = _plot("Tracked symbols")
+        plot = new_plot("Tracked symbols")
         plot.setAspectLocked(True)
         plot.setRange(xRange=(-1.5, 1.5), yRange=(-1.5, 1.5))
         self._scatter = pyqtgraph.ScatterPlotItem(size=3, pen=None, brush=_TRACE)
@@ -191,8 +191,12 @@ class PanelWidget(QtWidgets.QFrame):
         if state.status == LOST:
             since = time.strftime("%H:%M:%S", time.localtime(time.time() - now + state.heard_at))
             status += f" since {since} ({now - state.heard_at:.0f} s ago)"
-        _write(self._status, "    ".join(filter(None, [f"● {status}", self._title])), _STATUS_COLOURS[state.status])
-        colour = _TEXT if state.status == LOCKED else _STALE
+        write_label(
+            self._status,
+            "    ".join(filter(None, [f"● {status}", self._title, state.packets])),
+            _STATUS_COLOURS[state.status],
+        )
+        colour = TEXT if state.status == LOCKED else _STALE
         rate = state.frames_per_second
         details = [
             "" if math.isnan(state.snr_db) else f"SNR {state.snr_db:.1f} dB",
@@ -200,11 +204,11 @@ class PanelWidget(QtWidgets.QFrame):
             state.sender,
             state.remark,
         ]
-        _write(self._details, "   ·   ".join(filter(None, details)) or "Nothing heard yet", colour)
+        write_label(self._details, "   ·   ".join(filter(None, details)) or "Nothing heard yet", colour)
         for key, (name, large, small) in self._readouts.items():
             value = state.values.get(key)
             number, deviation = value.texts() if value else ("—", "")
             waiting = "needs the SFO to 2 ppm" if key == "correction" and "sfo" in state.values else ""
-            _write(name, _READOUTS[key], "#9aa5b1")
-            _write(large, number, colour if value else _STALE)
-            _write(small, f"{deviation} {value.unit}".strip() if value else waiting, colour if value else _STALE)
+            write_label(name, _READOUTS[key], "#9aa5b1")
+            write_label(large, number, colour if value else _STALE)
+            write_label(small, f"{deviation} {value.unit}".strip() if value else waiting, colour if value else _STALE)

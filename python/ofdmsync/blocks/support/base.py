@@ -39,6 +39,12 @@ def sign(block: "Block", waveform: Waveform) -> int:
     return number
 
 
+def signed_waveform(signature: object) -> Waveform | None:
+    """Return the waveform of the block that signed a message, if that block is in this process."""
+    signer = _signers.get(signature) if type(signature) is int else None
+    return signer.signed_waveform if signer else None
+
+
 def preamble_of(waveform: Waveform) -> tuple:
     return *spacing_of(waveform), waveform.cp_len, waveform.carriers.tolist(), waveform.known_symbols.round(6).tolist()
 
@@ -195,8 +201,8 @@ class StreamBlock(Block):
 
     _intake = CHUNK  # samples a call
 
-    def __init__(self, inputs: int = 1, outputs: int = 1) -> None:
-        super().__init__([np.complex64] * inputs, [np.complex64] * outputs)
+    def __init__(self, inputs: int = 1, outputs: int = 1, out_type: type = np.complex64) -> None:
+        super().__init__([np.complex64] * inputs, [out_type] * outputs)
         self.set_tag_propagation_policy(gr.TPP_DONT)
         if inputs and outputs:
             self.set_min_output_buffer(0, 2 * max(CHUNK, self._intake))

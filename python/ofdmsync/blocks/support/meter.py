@@ -9,6 +9,7 @@ from ... import preparation
 from ...receiver.chain import Chain
 from ...receiver.records import Frames, Record, TransmitterRecord, frame_table, reasons, records
 from ...receiver.settings import Settings
+from ...receiver.tracking.payloads import Payloads
 from .base import MESSAGE_KEY, RECEIVER_CHUNK, Agreement, StreamBlock, collect_once, preamble_of, sign
 from .tags import Tag, note_radio_tags, symbol
 
@@ -17,6 +18,7 @@ class Meter(StreamBlock):
     """Takes samples at the waveform's centre and rate. `on_frames` is called in the block's thread, under its lock."""
 
     _intake = RECEIVER_CHUNK
+    _out_type: type = np.complex64
 
     def __init__(
         self,
@@ -25,9 +27,9 @@ class Meter(StreamBlock):
         interval: float = 0.1,
         symbols: bool = False,
     ) -> None:
-        super().__init__(outputs=int(symbols))
+        super().__init__(outputs=int(symbols), out_type=self._out_type)
         self._settings = settings
-        self._on_frames = on_frames
+        self.on_frames = on_frames
         self._interval = interval
         self._chain = Chain(settings, self._take)
         self._due = -np.inf
@@ -79,11 +81,18 @@ class Meter(StreamBlock):
         snrs = frames.preambles["snr_db"].tolist()
         self._heard.update(zip(frames.transmitters.tolist(), zip(starts, snrs)))
         if not self._is_sink and frames.payloads:
-            self._emit(frames.payloads.symbols)
+            self._send_on(frames, frames.payloads)
         if self._is_heard("frames"):
             self._publish("frames", *records(frame_table(frames, self._settings)))
-        if self._on_frames:
-            self._on_frames(frames)
+        if self.on_frames:
+            self.on_frames(frames)
+
+    def _send_on(self, frames: Frames, payloads: Payloads) -> None:
+        self._emit(payloads.symbols)
+
+    def _remark(self) -> Record:
+        """Return what to add to each reading."""
+        return {}
 
     def _report(self) -> None:
         """Publish the reading of each transmitter that was heard since the last time."""
@@ -92,7 +101,7 @@ class Meter(StreamBlock):
         latest = self._chain.totals.latest
         if not (latest and self._is_heard("readings")):
             return
-        remark: Record = {}
+        remark = self._remark()
         if latest.payloads and not latest.payloads.is_tracked.any():
             remark["reason"] = reasons(latest.payloads.outcomes[-1:], self._settings.waveform)[0]
         for reading in reversed(self.readings()):

@@ -21,6 +21,7 @@ RX_FREQ = "rx_freq"
 STREAM_END = "stream_end"
 
 symbol = lru_cache(maxsize=256)(pmt.intern)
+whole_number = lru_cache(maxsize=8192)(pmt.from_long)
 
 
 class Tag(NamedTuple):

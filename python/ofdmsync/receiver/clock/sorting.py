@@ -80,7 +80,7 @@ def _is_doubtful(source: Source) -> bool:
 
 @routine
 def _match(seen: Observation, sources: np.ndarray, register: Register, other_than: int) -> int:
-    """Return the slot that a frame belongs to, or -1. Of two, the busier wins, so an outlier starts no second transmitter."""
+    """Return the slot that a frame belongs to, or -1. Of two that fit, the busier wins."""
     best = -1
     fitting = 0
     time = seen.start / register.rate

@@ -145,10 +145,10 @@ def track_frames(
 ) -> int:
     """Track frames in turn, until one needs more samples. Return how many were tried.
 
-    `most` bounds each frame's payload symbols. `outputs` is (channels, equalised, history); in the last two
-    the tracked frames follow each other.
+    `most` bounds each frame's payload symbols. `outputs` is (channels, equalised, history, received). In the middle
+    two the tracked frames follow each other. The last is empty, or for a single frame.
     """
-    channels, equalised, history = outputs
+    channels, equalised, history, received = outputs
     layout = Layout(*tables)
     tracks = np.zeros(2, TRACK)
     _, whole = make_arrays(layout.size, layout.size)  # retraining needs every bin, and tracking only its grid's
@@ -172,7 +172,13 @@ def track_frames(
             if form.training:
                 retrain(x, form, cells, layout, head, sums[i], whole)
             job = rls.Job(
-                x, form, most[i] if form.symbols == OPEN_ENDED else form.symbols, forgetting, equalised, history
+                x,
+                form,
+                most[i] if form.symbols == OPEN_ENDED else form.symbols,
+                forgetting,
+                equalised,
+                history,
+                received,
             )
             _track_frame(head, sums[i], job, cells, layout, channel, symbol, tracks, out)
         if out.status == NEEDS_SAMPLES:

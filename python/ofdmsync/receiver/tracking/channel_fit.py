@@ -283,6 +283,7 @@ def acquire(
     head.origin = lag / 2
     head.dc = 0
     head.start = frame.start
+    head.ignores_sfo = frame.ignores_sfo
     head.removed = frame.cfo * (1 + frame.sfo)
     head.sfo = frame.sfo
     head.scale = 1 / np.sqrt(energy_of(x[head.window + lag : head.window + lag + size]))

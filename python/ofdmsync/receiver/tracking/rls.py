@@ -40,6 +40,7 @@ from .state import (
 )
 
 _MOST_IN_A_ROW = 3  # symbols out of lock
+_MOST_COASTED = 12  # the same, for a packet that gets a second try
 _WORST_EVM_DB = 0.0  # errors as strong as the points
 _FAINT = 0.2  # of the power that is due: the frame has ended
 _PILOTS_NEAR = 0.2  # error, as a share of their power, within which pilots fit but for their signs
@@ -58,6 +59,7 @@ class Job(NamedTuple):
     forgetting: float
     equalised: np.ndarray  # flat, a symbol after another
     history: np.ndarray  # (cfo, sfo) at the start and after each symbol; empty if not wanted
+    received: np.ndarray  # a row a symbol, before the equaliser. If wanted, a lost lock does not end the frame at once
 
 
 @routine
@@ -79,6 +81,8 @@ def begin(track: Track, sums: np.ndarray, half_distance: float, cells: Cells, ch
     track.gain = 1
     filters.begin(track.phase, track.first_rate, track.noise / (2 * trained * track.total), head.phase_rate_var)
     filters.begin(track.slope, per_sample * head.sfo, track.noise / (2 * trained * track.spread), head.slope_rate_var)
+    if head.ignores_sfo:
+        filters.begin(track.slope, 0.0, 0.0, 0.0)
     track.line.weight = 1 / track.phase.value_var
     track.line.points = 1
     track.line.prior = 1 / head.phase_rate_var
@@ -134,6 +138,8 @@ def _track_symbol(track: Track, m: int, job: Job, cells: Cells, sign: float, cha
     slope = track.slope.value
     if form.partial and m == form.headers + form.symbols - 1:
         copy(symbol.seen, symbol.aligned)
+        if len(job.received):
+            copy(symbol.aligned, job.received[m])
         steps.equalise(symbol.aligned, amplitude, data, channel, symbol)
         return
     steps.decide(pilots, sign, data, points, amplitude, channel, symbol)
@@ -159,6 +165,8 @@ def _track_symbol(track: Track, m: int, job: Job, cells: Cells, sign: float, cha
         slope = 0.0
         drift = 1.0
     steps.turn(symbol.seen, channel.offsets, phase, slope, drift, symbol.aligned)
+    if len(job.received):
+        copy(symbol.aligned, job.received[m])
     error = steps.equalise(symbol.aligned, amplitude, data, channel, symbol)
     if is_good or form.symbols != OPEN_ENDED:
         kept = m != form.headers  # the header's counts only where the payload fills no symbol
@@ -204,7 +212,9 @@ def follow(track: Track, job: Job, cells: Cells, layout: Layout, channel: Channe
         warm(job.x, ahead.first + length, size)
         warm(job.equalised, (m - form.headers) * width, width)
         steps.demodulate(job.x, ahead, track, layout, symbol)
-        if m == 0 and form.headers:  # real preambles lie a little off the line through the later symbols
+        if (
+            m == 0 and form.headers and not track.head.ignores_sfo
+        ):  # real preambles lie a little off the line through the later symbols
             track.slope.value_var += track.noise / (4 * track.spread)
         _track_symbol(
             track, m, job, cells, layout.polarity[(form.polarity + m) % len(layout.polarity)], channel, symbol
@@ -213,7 +223,8 @@ def follow(track: Track, job: Job, cells: Cells, layout: Layout, channel: Channe
             out = job.equalised[(m - form.headers) * width :]
             for i in range(width):
                 out[i] = symbol.aligned[cells.columns[i]]
-        if tally.run >= _MOST_IN_A_ROW or (not is_open and _too_many(tally.bad, total)):
+        is_lost = tally.run >= _MOST_IN_A_ROW or (not is_open and _too_many(tally.bad, total))
+        if is_lost and (not len(job.received) or tally.run >= _MOST_COASTED or tally.faint >= _MOST_IN_A_ROW):
             total = m + 1
             break
         if m + 1 == total // 2 >= 4 and not is_open:

@@ -133,12 +133,14 @@ class Start(Struct):
     sfo: float
     cfo_std: float  # NaN: take the deviations from the preamble
     sfo_std: float
+    ignores_sfo: bool  # the SFO is taken as zero, and the CFO alone is corrected
 
 
 class Head(Struct):
     """What the preamble gave."""
 
     usable: int
+    ignores_sfo: bool
     start: int
     window: int  # the first training symbol's FFT window; all others count from it
     origin: float  # samples from there to the time at which the channel was measured
@@ -199,6 +201,10 @@ class Outcome(Struct):
     points: int
     width: int  # data carriers in a symbol
     address: int  # of its sender, or 0
+    length: int  # these three as in its Format
+    number: int
+    filled: int
+    crc_ok: bool
     status: int
     symbols: int  # or with NEEDS_SAMPLES, how many samples
     cfo: float

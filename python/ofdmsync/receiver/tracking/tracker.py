@@ -1,10 +1,8 @@
 """Track each frame of a stream through its payload, however the stream is cut."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ...dsp import checks
 from ...dsp.choices import UNKNOWN
@@ -12,92 +10,41 @@ from ...dsp.errors import InputError
 from ...dsp.kernels.jit import TypedTuple
 from ...dsp.kernels.lanes import padded
 from ...dsp.resampling import Resampler
+from ...dsp.sample_buffer import NO_SAMPLES
 from ...paper.training import spur_free_buffer
 from ...signals.standard import OPEN_ENDED, Format
 from ...signals.waveform import MAX_PAYLOAD_SYMBOLS, Waveform
+from ..packets import PacketReader, payload_lengths
 from . import state
 from .batches import read_heads, track_frames
+from .payloads import UNREAD, Comparison, Payloads, starts_of, untracked_symbols
 from .state import layout
-
-REASONS = {
-    state.NEEDS_SAMPLES: "the stream ends inside the frame",
-    state.TOO_WEAK: "too weak to track",
-    state.LOST: "lost lock",
-    state.WRONG_SIGNS: "lost lock: the pilots' signs differ from the waveform's",
-    state.WRONG_POINTS: "lost lock: the pilots fit, and the data do not",
-    state.ENDS_EARLY: "lost lock: the signal ends before the payload",
-}
-UNREAD = -1  # as a kind: the stream ends before the header
-
-
-def starts_of(frame: ArrayLike, start: ArrayLike, cfo: ArrayLike, sfo: ArrayLike) -> np.ndarray:
-    """Return a Start for each of `start`. The tracker takes their deviations from the preambles."""
-    starts = np.empty(np.size(start), state.Start)
-    for name, values in zip(state.Start.__annotations__, (frame, start, cfo, sfo, np.nan, np.nan)):
-        starts[name] = values
-    return starts
-
-
-class Comparison(NamedTuple):
-    """What tracking gained in one frame."""
-
-    history: np.ndarray  # (cfo, sfo) at the start and after each symbol
-    untracked: np.ndarray  # its symbols with the preamble's CFO and the first channel alone
-
-
-class Payloads(NamedTuple):
-    outcomes: np.ndarray  # an Outcome a frame
-    channels: np.ndarray  # a row a frame: H(k) on the waveform's carriers
-    symbols: np.ndarray  # the equalised data carriers of the tracked frames, one after another
-    comparisons: Sequence[Comparison] = ()  # if asked for, one a tracked frame
-
-    @staticmethod
-    def joined(parts: "Sequence[Payloads]") -> "Payloads":
-        filled = [part for part in parts if len(part.outcomes)] or parts[:1]
-        if len(filled) == 1:
-            return filled[0]
-        outcomes, channels, symbols, comparisons = zip(*filled)
-        flat = [comparison for part in comparisons for comparison in part]
-        return Payloads(np.concatenate(outcomes), np.concatenate(channels), np.concatenate(symbols), flat)
-
-    @property
-    def is_tracked(self) -> np.ndarray:
-        return self.outcomes["status"] == state.TRACKED
-
-    @property
-    def sizes(self) -> np.ndarray:
-        """How many of `symbols` belong to each frame."""
-        return self.outcomes["symbols"] * self.outcomes["width"] * self.is_tracked
-
-
-def untracked_symbols(
-    samples: np.ndarray, start: int, cfo: float, waveform: Waveform, form: np.void, count: int
-) -> np.ndarray:
-    """Return `count` rows of data carriers for the frame at `samples[start]`, in the Format `form`."""
-    size = waveform.fft_len
-    grid = waveform.framing.grids(waveform.outline)[form["grid"]]
-    payload = form["first"] + (form["headers"] + np.arange(count)) * (size + form["prefix"])
-    places = np.array([0, form["training"] or waveform.lag, *payload])
-    times = places[:, None] + np.arange(size) - form["prefix"] // 2
-    windows = samples.take(start + times, mode="clip") * np.exp(-2j * np.pi * cfo * times / size)
-    spectra = np.fft.fft(windows)[:, grid.carriers]
-    channel = np.sum(spectra[:2] * grid.training.conj(), axis=0) / np.sum(np.abs(grid.training) ** 2, axis=0)
-    return (spectra[2:] / channel / form["amplitude"])[:, grid.data.any(axis=0)].astype(np.complex64)
-
 
 DEFAULT_FORGETTING = 0.9995
 MAX_FRAME_SAMPLES = 1 << 26  # a frame is held whole
 _BATCH = 512
+_MOVING_FORGETTING = 0.85  # for a second try at a packet, in case its channel moves
+_LEAST_MOVING = 12  # symbols, in fewer of which a channel is taken to stand still
 # Where the SFO moves the outer carriers by this much of their spacing, they leak enough to bias η: resample first.
 _LEAKING = 0.002
 _LARGE_FFT = 256
+
+
+class _Batch(NamedTuple):
+    """Some frames as `track_frames` takes them."""
+
+    x: np.ndarray
+    heads: np.ndarray
+    sums: np.ndarray
+    formats: np.ndarray
+    most: np.ndarray
 
 
 class Tracker:
     """Keeps a frame's samples until it is whole, then tracks it.
 
     `forgetting` is the weight kept from symbol to symbol. With `compare`, each result also shows what tracking gained.
-    With `by_address`, it has its sender's address.
+    With `by_address`, it has its sender's address. With `packets`, `ofdm_tx`'s packets are read and checked.
     """
 
     def __init__(
@@ -106,6 +53,7 @@ class Tracker:
         forgetting: float = DEFAULT_FORGETTING,
         compare: bool = False,
         by_address: bool = False,
+        packets: bool = False,
     ) -> None:
         self._longest = min(MAX_PAYLOAD_SYMBOLS, MAX_FRAME_SAMPLES // waveform.symbol_len)
         if not waveform.has_payload:
@@ -128,6 +76,9 @@ class Tracker:
         self._preamble_len = waveform.lag + waveform.fft_len + 2 * waveform.guard_len + 2  # as windows may move
         self._head_len = self._preamble_len + self._standard.header_symbols * waveform.symbol_len
         self._by_address = by_address
+        self._packets = PacketReader(waveform) if packets else None
+        self.corrects_sfo = True
+        self.damaged_points = NO_SAMPLES  # of the latest packet that failed its CRC
         self._data_places = [  # of each grid's data carriers among the waveform's. Those beyond take the outermost's
             np.searchsorted(waveform.carriers[:-1], grid.carriers[grid.data.any(axis=0)])
             for grid in self._standard.grids(waveform.outline)
@@ -154,6 +105,8 @@ class Tracker:
         self._input.prepare()
         self.feed(np.zeros(4 * self._margin, np.complex64), starts_of(0, 0, 0.0, 0.0), final=True)
         self.track(final=True)
+        if self._packets:
+            self._packets.prepare()
         if self._by_address:
             formats = np.zeros(1, Format)
             formats["data_bits"] = 24
@@ -166,15 +119,18 @@ class Tracker:
         if len(starts):
             self._waiting = np.concatenate([self._waiting, starts]) if len(self._waiting) else starts
 
-    def track(self, final: bool = False) -> Payloads:
-        """Return the frames that are whole. With `final`, the others are given up."""
+    def track(self, final: bool = False, earliest: float = np.inf) -> Payloads:
+        """Return the frames that are whole. With `final`, the others are given up.
+
+        `earliest` is where frames may yet be announced, if that can be in samples that were fed already.
+        """
         parts = [self._nothing]
         while len(self._waiting) and (final or max(self._needed, self.settled + self._head_len) <= self._input.end):
             parts.append(self._next_batch(final))
             done, self._waiting = np.split(self._waiting, [len(parts[-1].outcomes)])
             parts[-1].outcomes["frame"] = done["frame"]
             parts[-1].outcomes["start"] = done["start"]
-        self._input.discard_before(self.settled - self._margin)
+        self._input.discard_before(int(min(self.settled, earliest)) - self._margin)
         return Payloads.joined(parts)
 
     def _blank(self, count: int, cells: int = 0) -> Payloads:
@@ -193,6 +149,10 @@ class Tracker:
             cut_off.outcomes["status"] = state.NEEDS_SAMPLES
             cut_off.outcomes["kind"] = UNREAD
             return cut_off
+        if not self.corrects_sfo:
+            frames["cfo"] *= 1 + frames["sfo"]
+            frames["sfo"] = 0.0
+            frames["ignores_sfo"] = True
         if size >= _LARGE_FFT:
             sfos = np.abs(frames["sfo"][:count])
             count = int(np.append((sfos * size / 2 > _LEAKING) & (sfos < 2 * checks.MAX_SFO), True).argmax())
@@ -246,6 +206,64 @@ class Tracker:
                 )
                 results.outcomes["address"][rows] = found
 
+    def _second_try(self, reader: PacketReader, batch: _Batch, i: int, out: np.ndarray) -> tuple[bool, int]:
+        """Track a packet again, and refine its channel. Return whether its CRC holds, and the samples it needs."""
+        form = batch.formats[i]
+        tables = layout(self._waveform)
+        packet = np.array([[0, form["points"], 0, len(out)]])
+        # A channel that may move would follow an SFO too, so it is not for a receiver that is told to ignore that.
+        may_move = form["symbols"] >= _LEAST_MOVING and not batch.heads[i]["ignores_sfo"]
+        for moves in (False, True) if may_move else (False,):
+            outcomes, channels, cells, *_ = self._blank(1, form["symbols"] * self._widths[0])
+            received = np.full((form["headers"] + form["symbols"], padded(tables.spans[0])), np.nan, np.complex64)
+            heads, sums, formats, most = (part[i : i + 1] for part in batch[1:])
+            outputs = channels, cells, np.empty((0, 2)), received
+            track_frames(
+                batch.x,
+                heads,
+                sums,
+                formats,
+                most,
+                _MOVING_FORGETTING if moves else self._forgetting,
+                self._tables,
+                outcomes,
+                outputs,
+            )
+            if outcomes[0]["status"] == state.NEEDS_SAMPLES:
+                return False, int(outcomes[0]["symbols"])
+            if not np.isfinite(received).all():  # the tracker has given up
+                continue
+            self.damaged_points = cells
+            carriers = received[:, tables.places], batch.sums[i, tables.places]
+            for points in reader.refined(cells, *carriers, batch.heads[i]["noise"], form, moves):
+                if reader.unpack(points, packet, out)[0]:
+                    return True, 0
+        return False, 0
+
+    def _with_packets(
+        self, reader: PacketReader, batch: _Batch, results: Payloads, needed: int, final: bool
+    ) -> tuple[Payloads, int]:
+        """Add the packets' bytes. The results end before a packet whose second try needs more samples."""
+        outcomes = results.outcomes
+        lengths = payload_lengths(outcomes)
+        ends = lengths.cumsum()
+        packets = np.column_stack([results.sizes.cumsum() - results.sizes, outcomes["points"], ends - lengths, ends])
+        data = np.empty(lengths.sum(), np.uint8)
+        is_sliced = results.is_tracked & (lengths > 0)
+        outcomes["crc_ok"][is_sliced] = reader.unpack(results.symbols, packets[is_sliced], data)
+        done = len(outcomes)
+        for i in np.flatnonzero((lengths > 0) & ~outcomes["crc_ok"]).tolist():
+            first, _, start, end = packets[i]
+            if is_sliced[i] and reader.is_beyond_doubt(results.symbols[first:], batch.formats[i]):
+                continue
+            outcomes["crc_ok"][i], more = self._second_try(reader, batch, i, data[start:end])
+            if more and not final:
+                done, needed = i, more
+                break
+        if done < len(outcomes) or not outcomes["crc_ok"].all():
+            data = data[np.repeat(outcomes["crc_ok"] & (np.arange(len(outcomes)) < done), lengths)]
+        return Payloads(outcomes[:done], results.channels[:done], results.symbols, data=data), needed
+
     def _track(self, x: np.ndarray, frames: np.ndarray, count: int, final: bool) -> tuple[Payloads, int]:
         """Return the results of the first `count` frames, up to one that is not whole, and the length that it needs."""
         waveform = self._waveform
@@ -258,18 +276,23 @@ class Tracker:
         formats = self._standard.read(waveform.outline, values, snrs)
         most = self._most_symbols(frames["start"], formats, len(x), final)
 
-        outcomes, channels, equalised, _ = self._blank(count, most.sum() * self._widths.max())
-        outcomes["kind"] = formats["kind"]
-        outcomes["points"] = formats["points"]
+        outcomes, channels, equalised, *_ = self._blank(count, most.sum() * self._widths.max())
+        for name in ("kind", "points", "length", "number", "filled"):
+            outcomes[name] = formats[name]
         outcomes["width"] = self._widths[formats["grid"]]
         history = np.empty(((most + formats["headers"] + 1).sum() * self._compare, 2))
-        outputs = channels, equalised, history
+        outputs = channels, equalised, history, sums[:0]
         done = track_frames(x, heads, sums, formats, most, self._forgetting, self._tables, outcomes, outputs)
         needed = 0
         if outcomes[done - 1]["status"] == state.NEEDS_SAMPLES and not final:
             needed = int(outcomes[done - 1]["symbols"])
             done = done - 1
         results = Payloads(outcomes[:done], channels[:done], equalised)
+        outcomes["sfo_std"][frames["ignores_sfo"][:count]] = np.inf
+        if self._packets:
+            batch = _Batch(x, heads, sums, formats, most)
+            results, needed = self._with_packets(self._packets, batch, results, needed, final)
+            done = len(results.outcomes)
         if self._by_address:
             self._name_senders(results, formats[:done])
 
