@@ -68,6 +68,21 @@ def stations():
 
 
 @pytest.fixture
+def drawn(monkeypatch):
+    """The figures that commands have saved in this process, by their files' names."""
+    from matplotlib.figure import Figure
+
+    figures, save = {}, Figure.savefig
+
+    def keep(figure, path, **options):
+        figures[Path(path).name.split(".")[1]] = figure  # it is written as .NAME.png.PID.part first
+        save(figure, path, **options)
+
+    monkeypatch.setattr(Figure, "savefig", keep)
+    return figures
+
+
+@pytest.fixture
 def rng():
     return np.random.default_rng(1)
 

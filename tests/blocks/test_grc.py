@@ -29,7 +29,7 @@ from PyQt5 import Qt
 name, block, count, change = sys.argv[1:]
 application = Qt.QApplication([])
 top, store = getattr(importlib.import_module(name), name)(), blocks.message_debug()
-top.msg_connect(getattr(top, block), "readings" if block == "meter" else "estimates", store, "store")
+top.msg_connect(getattr(top, block), {"meter": "readings", "rx": "readings", "study": "curves"}.get(block, "estimates"), store, "store")
 sys.modules[name].snippets_main_after_init(top)
 top.start()
 top.show()
@@ -86,7 +86,9 @@ def test_every_example_compiles(environment, tmp_path):
 
 def test_every_block_has_a_definition():
     classes = {name: getattr(ofdmsync, name) for name in ofdmsync.__all__}
-    names = {name for name, each in classes.items() if isinstance(each, type) and hasattr(each, "general_work")}
+    names = {
+        name for name, each in classes.items() if isinstance(each, type) and each.__module__.endswith(f"blocks.{name}")
+    }
     assert {path.name for path in DEFINITIONS} == {f"ofdmsync_{name}.block.yml" for name in [*names, "waveform"]}
 
 
@@ -226,3 +228,45 @@ def test_the_transmitter_needs_a_frequency_and_then_sends(build, environment, is
         until(lambda: sent.exists() and sent.stat().st_size > 810_000)
     samples = sinc_resample(np.fromfile(sent, np.complex64, 100_660), 1 / 1.024 / 0.97 - 1)
     assert len(find(samples, SDR)) == 100 and np.abs(samples).max() < 1
+
+
+def test_the_block_tree_has_roles_and_no_tab_is_hard_wrapped():
+    for path in DEFINITIONS:
+        definition = yaml.safe_load(path.read_text())
+        assert re.fullmatch(r"\[OFDM Sync\]/\w+", definition["category"])
+        assert not re.search(r"[^\n]\n[^\n]", definition["documentation"]), path
+
+
+@pytest.mark.long
+def test_in_packet_link_the_switch_breaks_and_saves_the_link(watch):
+    saved = watch("packet_link", "rx", 60, "top.set_sfo_ppm(400)")
+    broken = watch("packet_link", "rx", 60, "top.set_correct_sfo(False); top.set_sfo_ppm(400)")
+    assert (
+        saved["packets_good"] > 10 * saved["packets_damaged"] and broken["packets_damaged"] > 3 * broken["packets_good"]
+    )
+
+
+@pytest.mark.long
+def test_the_packet_examples_talk_to_each_other(build, watch, environment, isolated, soapy_module, tmp_path):
+    sent = tmp_path / "sent.cf32"
+    script, _ = build("packet_sender", radio={"dev_addr": f'"driver=ofdmtest,kind=n210,file={sent}"'})
+    with running(*isolated, sys.executable, script, "--freq", "915M", env=soapy_module | environment):
+        until(lambda: sent.exists() and sent.stat().st_size > 20_000)
+    radio = {"value": f"soapy:driver=ofdmtest,kind=rtlsdr,file={sent}"}
+    watch("packet_receiver", "rx", 1, "time.sleep(1)", prefix=isolated, more=soapy_module, source=radio)
+    assert (tmp_path / "received.txt").read_text().startswith("Hello over the air\n" * 3)
+
+
+@pytest.mark.long
+def test_the_radio_study_draws_what_it_has_measured(watch, air, tmp_path):
+    check = (
+        "top.wait(); widget = top.plot.qwidget(); widget.refresh()\n"
+        "assert 'frames used' in widget.status.text() and len(widget.curves['sfo', 'kim'].xData) == 5"
+    )
+    path = savers.raw(tmp_path / "a.cf32", air[:200_000], "<f4")
+    assert "status" in watch("mse_study_radio", "study", 1, check, source={"value": str(path)})
+
+
+def test_a_users_method_can_be_typed_in(build, tmp_path):
+    script, _ = build("mse_study", sync_kim={"method": "'mine.py:estimate'"})
+    assert "method='mine.py:estimate'" in script.read_text()

@@ -53,7 +53,11 @@ def test_the_best_source_is_shown_and_a_loose_sfo_gives_no_correction():
     assert set(state.values) == {"cfo", "sfo"} and "lost lock" in state.remark
     state.update(0.1, [READING, FRAME, READING | {"primary": False, "sfo_ppm": 3.0}])
     state.update(0.2, [FRAME])
-    assert state.values["correction"][:2] == pytest.approx((40, 0.1)) and state.values["cfo"] == (8e3, 1.6, "Hz")
+    assert state.values["correction"][:2] == pytest.approx((40 / (1 - 40e-6), 0.1)) and state.values["cfo"] == (
+        8e3,
+        1.6,
+        "Hz",
+    )
 
 
 SCRIPT = """

@@ -72,10 +72,10 @@ def test_estimate_stream_ends_with_a_finite_flowgraph(update_rate):
 
 
 def test_a_label_stays_text_in_a_spreadsheet(tmp_path):
-    from gnuradio.ofdmsync.io.mse_table import write_table
+    from gnuradio.ofdmsync.io.mse_table import table_rows, write_rows
     from gnuradio.ofdmsync.paper.scoring import Score
 
-    write_table(tmp_path / "a.csv", {(-5.0, label): Score() for label in ("=1+1", "@x", "kim")})
+    write_rows(tmp_path / "a.csv", table_rows({(-5.0, label): Score() for label in ("=1+1", "@x", "kim")}))
     assert [line.split(",")[:2] for line in (tmp_path / "a.csv").read_text().splitlines()[1:]] == [
         ["-5", "'=1+1"],
         ["-5", "'@x"],

@@ -132,9 +132,10 @@ def test_help_loads_no_heavy_library(command):
 def test_the_maths_imports_neither_gnu_radio_nor_matplotlib():
     script = """
 import importlib, pkgutil, sys
-from gnuradio.ofdmsync import dsp
-for module in pkgutil.walk_packages(dsp.__path__, f"{dsp.__name__}."):
-    importlib.import_module(module.name)
+from gnuradio.ofdmsync import dsp, receiver, signals, stations
+for package in (dsp, signals, receiver, stations):
+    for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
+        importlib.import_module(module.name)
 print(*sys.modules)"""
     loaded = set(succeed(sys.executable, "-c", script).out.split())
     assert "gnuradio.ofdmsync.receiver.tracking.tracker" in loaded and not loaded & {"gnuradio.gr", "pmt", "matplotlib"}

@@ -1,10 +1,11 @@
 """No command loses a user's data, and the files that were asked for are written."""
 
 import os
+import re
 import subprocess
 
 import pytest
-from harness import PROGRAM, SECONDS
+from harness import PROGRAM, ROOT, SECONDS, succeed
 
 CORRECTIONS = "config/gr-ofdmsync/corrections.yaml"
 
@@ -84,3 +85,32 @@ def test_saving_keeps_the_mode(cli, corrections):
     corrections.chmod(0o600)
     assert cli("calibrate", "air", "--save", "--name", "c").status == 0
     assert corrections.stat().st_mode & 0o777 == 0o600 and "a:" in corrections.read_text()
+
+
+@pytest.mark.parametrize("command", ["generate a.cf32 --frames 1e12", "study --out s --trials 1e12"])
+def test_an_endless_job_is_refused(cli, command):
+    cli(*command.split()).refused("must be")
+
+
+def test_a_bug_of_ours_is_not_blamed_on_the_user(cli, monkeypatch):
+    monkeypatch.setattr("gnuradio.ofdmsync.signals.frames.FrameMaker.pieces", lambda maker: int("a bug"))
+    outcome = cli("generate", "a.cf32")
+    assert outcome.status == 1 and "Traceback" in outcome.err and "a bug in gr-ofdmsync" in outcome.err
+
+
+def test_no_file_is_left_open(link, tmp_path):
+    script = "from gnuradio import ofdmsync as o; [o.analyze('q.sigmf-data', format='cf32'), o.analyze('q')]; import gc; gc.collect()"
+    assert "ResourceWarning" not in succeed(PROGRAM[0], "-W", "always", "-c", script, cwd=tmp_path).err
+
+
+def test_help_works_without_gnu_radio():
+    script = (
+        "import sys, pydoc; sys.modules['pmt'] = None; import ofdmsync; print(pydoc.plain(pydoc.render_doc(ofdmsync)))"
+    )
+    text = succeed(PROGRAM[0], "-c", script, cwd=ROOT / "python").out
+    assert "estimate(preambles: 'ArrayLike'" in text and "run_study(" in text and "joint_ml_sync(" not in text
+
+
+def test_the_library_names_no_flag():
+    files = [path for path in (ROOT / "python/ofdmsync").rglob("*.py") if path.parent.name not in ("cli", "flowgraphs")]
+    assert not [path for path in files if re.search(r"(?<!Util)[ \"`]--[a-z]{2}", path.read_text())]

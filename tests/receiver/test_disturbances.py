@@ -227,6 +227,7 @@ def test_no_mixture_gives_a_confident_wrong_reading(modulations, seed):
         samples = DISTURBANCES[name](rng, samples)
     result = ofdmsync.analyze(samples + noise(rng, len(samples), snr_db), WIFI, max_cfo=4)
     assert all(frame.get("evm_db", -99) < 0 for frame in result.frames)
+    assert result.readings or snr_db < 15 or len(names) > 2, names  # no number is an answer only in a hard case
     for reading in result.readings[:1]:
         assert abs(reading["sfo"] - SFO) < 6 * reading["sfo_std"], reading
         assert abs(reading["cfo"] - CFO) < 6 * reading["cfo_std"] + 1e-4, reading
@@ -238,11 +239,13 @@ def test_no_mixture_gives_a_confident_wrong_reading(modulations, seed):
 def test_nor_for_periodic_frames(frames):
     """OFDMSYNC_DRAWS runs it wider."""
     sent, scores = Transmission(SDR, frames, 40, np.random.default_rng(5)).receive(CFO, SFO)[0], []
-    for seed in range(1000, 1000 + int(os.environ.get("OFDMSYNC_DRAWS", 500))):
+    draws = int(os.environ.get("OFDMSYNC_DRAWS", 500))
+    for seed in range(1000, 1000 + draws):
         rng, samples = np.random.default_rng(seed), sent
         for name in rng.choice(list(DISTURBANCES), rng.integers(1, 5), replace=False):
             samples = DISTURBANCES[name](rng, samples)
         result = ofdmsync.analyze(samples + noise(rng, len(samples), rng.integers(4, 41)), SDR, frame_period=1000)
         scores += [abs(each["sfo"] - SFO) / each["sfo_std"] for each in result.readings[:1]]
-    shown(f"{len(scores)} answers from {frames} periodic frames: beyond 5 deviations", np.mean(np.greater(scores, 5)))
+    assert shown(f"answers from {frames} periodic frames", len(scores) / draws) > 0.9
+    assert shown("beyond 5 deviations", np.mean(np.greater(scores, 5))) <= 0.005
     assert shown("beyond 3", np.mean(np.greater(scores, 3))) <= 0.02

@@ -30,11 +30,14 @@ def check(result, loosest, ppm=PPM):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("family", "draws"), [("lte", 12), ("dab", 6), ("tv", 5), ("drm", 20), ("nr", 8)])
-def test_no_mixture_gives_a_confident_wrong_correction(stations, family, draws):
+def test_no_mixture_gives_a_confident_wrong_correction(stations):
     """The quick form. `python tests/field.py FAMILY 300` is the wide one."""
-    errors, answered = field.scores(family, range(draws))
-    assert errors.max() < 4 and np.sum(errors > 3) <= 1 and answered >= 0.65
+    answers = []
+    for family, draws in [("lte", 12), ("dab", 6), ("tv", 5), ("drm", 20), ("nr", 8)]:
+        errors, answered = field.scores(family, range(draws))
+        assert errors.max() < 4 and np.sum(errors > 3) <= 1, family
+        answers.append(answered * draws)
+    assert sum(answers) >= 0.88 * 51
 
 
 @pytest.mark.long

@@ -6,7 +6,9 @@ import scipy.signal
 import television
 import wifi_oracle
 from gnuradio import ofdmsync
+from gnuradio.ofdmsync.dsp.choices import SIGNALS
 from gnuradio.ofdmsync.stations.calibrator import Calibrator
+from gnuradio.ofdmsync.stations.standards import STANDARDS
 from harness import SDR, column, shown
 from oracle import Transmission, heard_by_crystal, moving_channel, narrowband, noise, shift
 
@@ -33,7 +35,9 @@ def test_real_recordings(stations, name):
     megahertz, cells, cfo, ppm = REAL[name]
     result = ofdmsync.calibrate(stations.folder / f"{name}.cu8", 1.92e6, megahertz * 1e6)
     assert cells <= set(column(result.stations, "station"))
-    assert shown(f"{name}: off the reference, ppm", abs(result.ppm_correction - ppm)) < 0.15
+    assert shown(f"{name}: off the reference, ppm", abs(result.ppm_correction - ppm)) < (
+        0.05 if "weak" in name else 0.01
+    )
     np.testing.assert_allclose(column(result.stations, "cfo_hz"), cfo, atol=70 if "weak" in name else 10)
     is_off = "mistuned" in name or "converter" in name
     assert (result.basis == "sfo") == is_off == ("carrier_offset_hz" in result)
@@ -177,3 +181,21 @@ def test_fading_widens_the_correction(stations, rng, hertz):
     draws = (moving_channel(rng, sent, hertz / 1.92e6) + noise(rng, len(sent), 15) for _ in range(10))
     results = [ofdmsync.calibrate(each, 1.92e6, 806e6) for each in draws]
     assert max(abs(each.ppm_correction - 41) / each.ppm_correction_std for each in results) < 4
+
+
+@pytest.mark.parametrize(("scale", "holes"), [(1, 29), (1e-12, 0), (1e30, 0)])
+def test_neither_nans_nor_the_level_hide_a_cell(stations, rng, scale, holes):
+    samples = (stations.samples("lte-clean.cs8")[:576_000] * scale).astype("c8")
+    samples[rng.integers(len(samples), size=holes)] = np.nan
+    assert ofdmsync.calibrate(samples, 1.92e6).ppm_correction == pytest.approx(0, abs=0.05)
+
+
+def test_the_table_of_standards_has_the_signals_that_users_choose_from():
+    assert {"auto", *STANDARDS} == set(SIGNALS)
+
+
+def test_the_block_forgets_a_rate_that_it_refuses():
+    block = ofdmsync.air_calibrator(signal="lte")
+    with pytest.raises(ValueError, match="samp_rate"):
+        block.set_samp_rate(1e5)
+    block.set_center_freq(806e6)

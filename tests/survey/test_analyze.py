@@ -138,3 +138,9 @@ def test_a_recording_holds_its_whole_waveform(cli, tmp_path, text):
 def test_an_unusable_array_is_refused(samples, word):
     with pytest.raises(ValueError, match=word):
         ofdmsync.analyze(samples)
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1e-12, 1e30])
+def test_the_level_does_not_matter(air, scale):
+    (reading,) = ofdmsync.analyze((air[:50_000] * scale).astype("c8")).readings
+    assert reading["frames"] == 50 and reading["sfo_ppm"] == pytest.approx(30, abs=4 * reading["sfo_std"] * 1e6)

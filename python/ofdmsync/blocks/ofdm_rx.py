@@ -85,6 +85,7 @@ class ofdm_rx(Meter):
             track=True,
             packets=True,
             correct_sfo=bool(correct_sfo),
+            is_prompt=True,
         )
         super().__init__(settings, interval=0.0, symbols=True)  # so that the counts are whole when a burst ends
         self._counts = PacketCounts(standard.header_bits - FIELD_BITS, 4 * waveform.symbol_len)

@@ -62,7 +62,7 @@ def _mapper(bits: int) -> gr.basic_block:
 
 def _holding(block: gr.basic_block, items: int) -> gr.basic_block:
     """Give a block room for two of the longest packets. A tagged stream stalls on one that outgrows its buffer."""
-    block.set_min_output_buffer(2 * items + 64)
+    block.set_min_output_buffer(0, 2 * items + 64)
     return block
 
 

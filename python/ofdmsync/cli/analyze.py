@@ -92,9 +92,7 @@ def _packet_writer(path: Path, then: Callable[[Frames], None]) -> Iterator[Calla
         yield write
     print(f"Wrote {checks[True]} packets to {path}. {checks[False]} failed their check.", file=sys.stderr)
     if not checks[True]:
-        print(
-            "If they are scrambled, or 16-QAM or 64-QAM, give ofdm_tx's arguments in a waveform file.", file=sys.stderr
-        )
+        print("If they are 16-QAM or 64-QAM, give ofdm_tx's arguments in a waveform file.", file=sys.stderr)
 
 
 def _print_json(record: FrameRecord | TransmitterRecord) -> None:

@@ -12,7 +12,6 @@ import signal
 import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -62,26 +61,28 @@ def _in_workers(jobs: Iterable[Callable[[], Result]], workers: int) -> Iterator[
     workers = workers or preparation.cores()
     # The workers fill the cores. One BLAS thread each also keeps the order of sums, and so the numbers, the same.
     os.environ.update(dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1"))
-    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"))
+    others = set(multiprocessing.active_children())
+    # Workers inherit this, which leaves Ctrl-C to us from their first instruction on.
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        pool = multiprocessing.get_context("spawn").Pool(workers)
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    processes = set(multiprocessing.active_children()) - others
     jobs = iter(jobs)
 
-    def results(waiting: deque[Future[Result]]) -> Iterator[Result]:
+    def results() -> Iterator[Result]:
+        waiting = deque(pool.apply_async(job) for job in itertools.islice(jobs, 4 * workers))
         while waiting:
-            waiting.extend(pool.submit(job) for job in itertools.islice(jobs, 1))
-            yield waiting.popleft().result()
+            waiting[0].wait(1.0)
+            if waiting[0].ready():
+                waiting.extend(pool.apply_async(job) for job in itertools.islice(jobs, 1))
+                yield waiting.popleft().get()
+            elif not all(process.is_alive() for process in processes):
+                raise InputError("a worker process has died: check any method of your own, and the free memory")
 
-    try:
-        # Workers inherit this, which leaves Ctrl-C to us from their first instruction on.
-        handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
-        try:
-            first = deque(pool.submit(job) for job in itertools.islice(jobs, 4 * workers))
-        finally:
-            signal.signal(signal.SIGINT, handler)
-        yield results(first)
-    finally:
-        for process in multiprocessing.active_children():
-            process.kill()
-        pool.shutdown(cancel_futures=True)
+    with pool:
+        yield results()
 
 
 def _claim(outputs: Outputs, folder: Path, tables: Iterable[str], pictures: Iterable[str]) -> list[Path]:
@@ -369,7 +370,8 @@ def on_the_air(options: argparse.Namespace) -> int:
     )
 
     def tick() -> None:
-        watchdog(flowgraph.samples)
+        if not recording:
+            watchdog(flowgraph.samples)
         show(study.status())
 
     with radio_options.quiet_drivers(options.verbose), status_line() as show, contextlib.suppress(KeyboardInterrupt):

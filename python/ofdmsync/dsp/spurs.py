@@ -152,10 +152,13 @@ def _find_tones(samples: np.ndarray, size: int, threshold: float, at: int) -> np
 class SpurFreeBuffer:
     """A `SampleBuffer` whose samples have lost their tones. `heard` holds them as they came.
 
-    A stream's first samples wait for a glance at them, and if that suggests a tone, for a whole look.
+    A stream's first samples wait for a glance at them, and if that suggests a tone, for a whole look. If it `is_prompt`
+    they do not wait, and keep their tones.
     """
 
-    def __init__(self, fft_len: int, carriers: int, strongest: float, lead: int, start: int) -> None:
+    def __init__(
+        self, fft_len: int, carriers: int, strongest: float, lead: int, start: int, is_prompt: bool = False
+    ) -> None:
         """`carriers` counts those in use, and `strongest` is the largest amplitude of a pilot or a training carrier."""
         self._size = fft_len
         self._carriers = carriers
@@ -164,7 +167,7 @@ class SpurFreeBuffer:
         self.heard = self._clean = SampleBuffer(lead, start)
         self._tones: np.ndarray = np.zeros(0, _Tone)
         self.end = start
-        self._wait = _GLANCE * self._size
+        self._wait = 0 if is_prompt else _GLANCE * self._size
         self._next_look = start + _LOOK * self._size
 
     @property

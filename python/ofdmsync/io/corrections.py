@@ -86,12 +86,14 @@ def load_corrections() -> dict[str, Correction]:
     path = corrections_path()
     try:
         with path.open("rb") as stream:
-            return _parse(read_text(stream, str(path), MAX_BYTES).replace("\xa0", " "))
+            text = read_text(stream, str(path), MAX_BYTES)
     except FileNotFoundError:
         return {}
-    except InputError:
-        raise
-    except (yaml.YAMLError, ValueError, OSError) as error:
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    try:
+        return _parse(text.replace("\xa0", " "))
+    except (yaml.YAMLError, ValueError) as error:
         mark = getattr(error, "problem_mark", None)
         cause = f"line {mark.line + 1} is not valid YAML" if mark else str(error).splitlines()[0]
         raise InputError(f"{path} is damaged ({cause}): fix it or move it away; it has been left as it is") from None

@@ -265,7 +265,7 @@ def channel_centre(response: np.ndarray, peak: int, prefix: int, reach: int) -> 
     return min(max((first + last) / 2, peak - prefix / 2), peak + prefix / 2)
 
 
-def spur_free_buffer(waveform: Waveform, lead: int, start: int) -> SpurFreeBuffer:
+def spur_free_buffer(waveform: Waveform, lead: int, start: int, is_prompt: bool = False) -> SpurFreeBuffer:
     """Return a buffer that removes tones, and does not take this waveform's own pilots and training for tones."""
     strongest = max(np.abs(waveform.known_symbols[1]).max(), np.abs(waveform.pilot_symbols).max(initial=0))
-    return SpurFreeBuffer(waveform.fft_len, len(waveform.carriers), float(strongest), lead, start)
+    return SpurFreeBuffer(waveform.fft_len, len(waveform.carriers), float(strongest), lead, start, is_prompt)

@@ -106,9 +106,18 @@ class Chain:
         self._on_frames = on_frames
         self.timebase = Timebase(settings.waveform_rate)
         self._converter = settings.corrector() if settings.needs_conversion else None
-        self.synchroniser = Synchroniser(settings.waveform, settings.method, settings.max_cfo, settings.taps)
+        self.synchroniser = Synchroniser(
+            settings.waveform, settings.method, settings.max_cfo, settings.taps, is_prompt=settings.is_prompt
+        )
         self.tracker = (
-            Tracker(settings.waveform, settings.forgetting, compare, settings.by_address, settings.packets)
+            Tracker(
+                settings.waveform,
+                settings.forgetting,
+                compare,
+                settings.by_address,
+                settings.packets,
+                settings.is_prompt,
+            )
             if settings.track
             else None
         )

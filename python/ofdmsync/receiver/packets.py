@@ -22,6 +22,7 @@ from ..signals.waveform import Waveform
 _ROUNDS = 3  # of estimating the channel and deciding again
 _MOST_DELAYS = 160  # beyond which the smoothing costs too much, and each carrier is estimated by itself
 _PROFILE_STEPS = 4  # in which the paths' powers are learnt
+_FADED = 0.1  # of the mean power
 _MOTION_SYMBOLS = 6.0  # the deviation of the Gaussian window over which a moving channel is averaged
 
 
@@ -38,7 +39,7 @@ def invert(matrix: np.ndarray) -> None:
     """
     for pivot in range(len(matrix)):
         own = matrix[pivot]
-        scale = 1 / own[pivot].real
+        scale = 1 / own[pivot]  # not its real part alone: the rounding error left out would grow
         own[pivot] = 1
         for i in range(len(own)):
             own[i] *= scale
@@ -85,7 +86,9 @@ class PacketReader:
             np.abs(values - _nearest(values, form["points"])).max() < constellation(form["points"]).half_distance / 2
         )
 
-    def _smoothed(self, sums: np.ndarray, weights: np.ndarray, noise: float, may_move: bool) -> np.ndarray:
+    def _smoothed(
+        self, sums: np.ndarray, weights: np.ndarray, noise: float, may_move: bool, skips_fades: bool
+    ) -> np.ndarray:
         """Return the channel, by a Wiener filter across the carriers. It has one row, or if it `may_move` one a symbol.
 
         `sums` and `weights` hold received·sent* and |sent|², with a row for the preamble and for each symbol. The
@@ -104,6 +107,9 @@ class PacketReader:
         responses = self._responses
         if not responses.size:
             return estimates
+        if skips_fades:  # where a fade has passed, the tracker's decisions may have slipped by a quarter turn
+            gains = np.abs(estimates) ** 2
+            total_weights = np.where(gains.min(axis=0) < _FADED * gains.mean(), 1e-4, 1) * total_weights
         matching = responses.conj().T * (share * total_weights / noise)
         # The delays are evenly spaced, so the Gram matrix is Toeplitz.
         gram = scipy.linalg.toeplitz(np.einsum("dk,k->d", matching, responses[:, 0]))
@@ -115,7 +121,7 @@ class PacketReader:
             invert(covariance)
             taps = np.einsum("de,se->sd", covariance, matched)
             evidence = np.maximum(1 - np.diag(covariance).real / powers, 1e-6)
-            powers = np.mean(np.abs(taps) ** 2, axis=0) / evidence + 1e-7 * level
+            powers = np.clip(np.mean(np.abs(taps) ** 2, axis=0) / evidence, 1e-7 * level, level)
         return np.einsum("kd,sd->sk", responses, taps)
 
     @np.errstate(all="ignore")
@@ -137,7 +143,7 @@ class PacketReader:
         places = rows + form["headers"], self._columns[columns]
         trained = np.sum(np.abs(self._grid.training) ** 2, axis=0)
         sent = pilots
-        for _ in range(_ROUNDS):
+        for turn in range(_ROUNDS):
             decided = pilots.copy()
             decided[places] = form["amplitude"] * _nearest(cells[self._order[: form["filled"]]], form["points"])
             if np.array_equal(decided, sent):
@@ -145,7 +151,7 @@ class PacketReader:
             sent = decided
             sums = np.vstack([training, received * sent.conj()])
             weights = np.vstack([trained, np.abs(sent) ** 2])
-            channel = self._smoothed(sums, weights, noise, may_move)
+            channel = self._smoothed(sums, weights, noise, may_move, skips_fades=may_move and turn == 0)
             turns = np.sum(received * (channel * sent).conj(), axis=1, keepdims=True)  # what phase noise has left
             received = received * np.exp(-1j * np.angle(turns))
             equalised = (received / channel / form["amplitude"])[form["headers"] :, self._columns]

@@ -45,6 +45,7 @@ class Settings:
     gain: float = 1.0  # brings an extreme level into the range that single precision suits
     packets: bool = False  # `ofdm_tx`'s packets are read and checked
     correct_sfo: bool = True  # False corrects the CFO alone
+    is_prompt: bool = False  # a frame must not wait for samples after its end, which may never come
 
     def __post_init__(self) -> None:
         rate = self.samp_rate or 0.0

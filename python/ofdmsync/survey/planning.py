@@ -1,6 +1,7 @@
 """Get the receiver onto a recording's frames: those of a given waveform, of a preset, or of a link that is learnt."""
 
 import itertools
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from ..io.waveform_file import WAVEFORM_RATE, find_waveform, noted_waveform
 from ..paper.estimators import check_options
 from ..receiver.chain import Chain
 from ..receiver.settings import Settings
+from ..signals.gr_ofdm import OfdmTx
 from ..signals.waveform import Waveform
 from . import diagnosis
 from .diagnosis import Findings, NotFound, WantedFrames, with_presets
@@ -71,6 +73,15 @@ def candidates_for(recording: Recording, request: Request) -> list[Settings]:
     return candidates
 
 
+def _other_headers(settings: Settings) -> Iterator[Settings]:
+    """Yield the settings for a stock `ofdm_tx` whose header is scrambled or not BPSK. Its preamble is the same."""
+    name = settings.waveform.name
+    if isinstance(settings.waveform.standard, OfdmTx):
+        for bits, is_scrambled in ((1, True), (2, False), (2, True)):
+            waveform = Waveform.from_ofdm_tx(bps_header=bits, scramble_bits=is_scrambled, name=name)
+            yield replace(settings, waveform=waveform)
+
+
 class _Planner:
     def __init__(self, recording: Recording, request: Request) -> None:
         self._recording = recording
@@ -104,6 +115,9 @@ class _Planner:
         if self.is_open and settings.waveform.has_payload and not settings.waveform.wifi_header:
             totals = receive_stretch(samples[-STRETCH // 8 :], settings)
             if 2 * totals.tracked < totals.frames and not self._request.modulation:
+                for other in _other_headers(settings):
+                    if receive_stretch(samples[-STRETCH // 8 :], other).tracked > _WELL_TRACKED * totals.frames:
+                        return Plan(self._recording, other, self.is_open, applied=find)
                 survey = Survey(samples, None)
                 learnt = self._learn(survey, survey.signals())
                 if learnt and learnt.tracked > _WELL_TRACKED:

@@ -64,7 +64,8 @@ def test_rtl_tcp_reads_both_offsets_in_two_seconds(rtl_tcp, air, manner):
     last = execute(*command, "--gain", "20.7", "--bias-tee", "--duration", 2, "--json").records[-1]
     check_reading(last)
     assert last["seconds"] == 2 and last["frames_per_second"] == pytest.approx(1024, abs=1)
-    assert last["ppm_correction"] == -last["sfo_ppm"] and last["snr_db"] == pytest.approx(18.4, abs=1)
+    assert last["ppm_correction"] == pytest.approx(-last["sfo_ppm"] / (1 + last["sfo"]), abs=1e-9)
+    assert last["snr_db"] == pytest.approx(18.4, abs=1)
     commands = server.communicate(timeout=SECONDS)[0].splitlines()
     assert {"1 915000000", "2 1024000", "3 1", "4 207"} <= set(commands)  # frequency, rate, manual gain, gain
     assert [each for each in commands if each.startswith("14 ")][-1] == "14 1"  # the bias tee

@@ -48,6 +48,7 @@ class Synchroniser:
         taps: int | None = None,
         search: bool = True,
         early: Callable[[Preambles], None] | None = None,
+        is_prompt: bool = False,
     ) -> None:
         """`early` gets frames in small batches while the search goes on. Only the rest are then returned."""
         check_options(waveform, method, max_cfo, taps)
@@ -55,6 +56,7 @@ class Synchroniser:
         self.method = user_methods.resolve(method)
         self._max_cfo = float(max_cfo)
         self._search = search
+        self._is_prompt = is_prompt
         self._has_warned = False
         self._taps = time_ml.default_span(waveform) if taps is None else int(taps)
         self._known = template(waveform)
@@ -74,7 +76,7 @@ class Synchroniser:
     def reset(self, first: int = 0) -> None:
         """Forget the stream. The next sample has the index `first`."""
         hop = self._screen.hop
-        self._input = spur_free_buffer(self._waveform, self._behind + 2 * hop, first)
+        self._input = spur_free_buffer(self._waveform, self._behind + 2 * hop, first, self._is_prompt)
         self._state = np.array([(first - hop, False, first, 0)], Progress)
         self._progress = self._state[0]
         self._origin = first

@@ -45,6 +45,7 @@ class Tracker:
 
     `forgetting` is the weight kept from symbol to symbol. With `compare`, each result also shows what tracking gained.
     With `by_address`, it has its sender's address. With `packets`, `ofdm_tx`'s packets are read and checked.
+    If it `is_prompt`, no frame waits for samples after its end.
     """
 
     def __init__(
@@ -54,6 +55,7 @@ class Tracker:
         compare: bool = False,
         by_address: bool = False,
         packets: bool = False,
+        is_prompt: bool = False,
     ) -> None:
         self._longest = min(MAX_PAYLOAD_SYMBOLS, MAX_FRAME_SAMPLES // waveform.symbol_len)
         if not waveform.has_payload:
@@ -74,7 +76,9 @@ class Tracker:
         self._widths = layout(waveform).widths
         self._margin = 2 * waveform.symbol_len
         self._preamble_len = waveform.lag + waveform.fft_len + 2 * waveform.guard_len + 2  # as windows may move
-        self._head_len = self._preamble_len + self._standard.header_symbols * waveform.symbol_len
+        self._is_prompt = is_prompt
+        training_len = waveform.lag + waveform.fft_len if is_prompt else self._preamble_len
+        self._head_len = training_len + self._standard.header_symbols * waveform.symbol_len
         self._by_address = by_address
         self._packets = PacketReader(waveform) if packets else None
         self.corrects_sfo = True
@@ -88,7 +92,7 @@ class Tracker:
 
     def reset(self, first: int = 0) -> None:
         """Forget the stream. The next sample has the index `first`."""
-        self._input = spur_free_buffer(self._waveform, self._margin, first)
+        self._input = spur_free_buffer(self._waveform, self._margin, first, self._is_prompt)
         self._waiting = np.zeros(0, state.Start)
         self._needed = 0
 
@@ -117,6 +121,7 @@ class Tracker:
         """Take samples, and a Start for each frame that begins in them."""
         self._input.append(samples, final)
         if len(starts):
+            self._needed *= not self._packets  # a new packet may show that the one before it has ended
             self._waiting = np.concatenate([self._waiting, starts]) if len(self._waiting) else starts
 
     def track(self, final: bool = False, earliest: float = np.inf) -> Payloads:
@@ -194,6 +199,14 @@ class Tracker:
             room = (ends - begins + waveform.cp_len / 2 + 1e-4 * (ends - begins)) // step - formats["headers"]
             most = np.where(formats["symbols"] == OPEN_ENDED, np.minimum(room, self._longest), most)
         return np.maximum(most, 0).astype(np.int64)
+
+    def _drop_overrun(self, starts: np.ndarray, formats: np.ndarray) -> None:
+        """Give up each packet inside which another begins. Its length is wrong, and the others must not wait for it."""
+        ends = starts + formats["first"] + (formats["symbols"] - 1) * self._waveform.symbol_len * (1 - checks.MAX_SFO)
+        read_starts = np.append(np.where(formats["symbols"] > 0, starts, np.inf), np.inf)
+        is_overrun = np.minimum.accumulate(read_starts[::-1])[::-1][1:] < ends
+        for name in ("symbols", "length"):
+            formats[name][is_overrun] = 0
 
     def _name_senders(self, results: Payloads, formats: np.ndarray) -> None:
         firsts = results.sizes.cumsum() - results.sizes
@@ -274,6 +287,8 @@ class Tracker:
         snrs = np.zeros((count, width), np.float32)
         read_heads(x, frames[:count], self._tables, heads, sums, values, snrs)
         formats = self._standard.read(waveform.outline, values, snrs)
+        if self._packets:
+            self._drop_overrun(frames["start"][:count], formats)
         most = self._most_symbols(frames["start"], formats, len(x), final)
 
         outcomes, channels, equalised, *_ = self._blank(count, most.sum() * self._widths.max())
