@@ -19,6 +19,11 @@ parameters:
     default: "False"
     options: ["False", "True"]
     option_labels: [Receive, Transmit]
+  - id: ppm
+    label: Correction (ppm)
+    dtype: real
+    default: "0"
+    hide: part
 
 inputs:
   - domain: stream
@@ -39,6 +44,7 @@ templates:
         radio=lambda: getattr(self, ${radio}),
         samp_rate=${samp_rate},
         transmit=${transmit},
+        ppm=${ppm},
     )
 
 documentation: |-
@@ -49,5 +55,7 @@ documentation: |-
   Sample rate on the air: the same at both ends.
 
   Direction: Receive goes after a source, and Transmit before a sink.
+
+  Correction: how fast the crystal is, as calibrate gives it. This block corrects the clock. To correct the tuner too, give the radio the frequency freq / (1 + ppm * 1e-6).
 
 file_format: 1

@@ -29,7 +29,8 @@ from PyQt5 import Qt
 name, block, count, change = sys.argv[1:]
 application = Qt.QApplication([])
 top, store = getattr(importlib.import_module(name), name)(), blocks.message_debug()
-top.msg_connect(getattr(top, block), {"meter": "readings", "rx": "readings", "study": "curves"}.get(block, "estimates"), store, "store")
+port = {"meter": "readings", "rx": "readings", "study": "curves"}.get(block, "estimates")
+top.msg_connect(getattr(top, block), port, store, "store")
 sys.modules[name].snippets_main_after_init(top)
 top.start()
 top.show()
@@ -200,6 +201,16 @@ def test_the_receivers_read_both_offsets(watch, air, tmp_path, request, name):
         options["radio"] = {"dev_addr": device} if name == "usrp_receiver" else {"dev_args": device}
     last = watch(name, "meter", 2, **options)
     assert last["cfo_hz"] == pytest.approx(27e3, abs=50) and last["sfo_ppm"] == pytest.approx(30, abs=0.5)
+
+
+@pytest.mark.long
+def test_the_rtlsdr_examples_correction_holds_after_a_retune(watch, air, tmp_path, isolated, soapy_module):
+    path = savers.raw(tmp_path / "a.cf32", air, "<f4")
+    radio = {"dev_args": f'"driver=ofdmtest,kind=rtlsdr,file={path},log={tmp_path / "set"}"'}
+    options = {"prefix": isolated, "more": soapy_module, "radio": radio, "ppm": {"value": "-29.7"}}
+    last = watch("rtlsdr_receiver", "meter", 2, "top.set_freq(868e6)", **options)
+    assert float((tmp_path / "set").read_text().split()[2]) == pytest.approx(868e6 / (1 - 29.7e-6), abs=1)
+    assert last["sfo_ppm"] == pytest.approx(0.3, abs=0.3)
 
 
 def test_rtlsdr_calibrate(watch, stations, isolated, soapy_module, tmp_path):

@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pmt
 import pytest
-from gnuradio import blocks, digital, gr, ofdmsync
+from gnuradio import blocks, digital, gr, ofdmsync, pdu
 from harness import PROGRAM, ROOT, Inbox, execute, run, running, shown, source, succeed, tag, until, wait
 from hypothesis import given, settings, strategies
 from oracle import noise, shift, sinc_resample
@@ -156,17 +156,17 @@ def test_pdus_in_and_out_with_no_signal_after_the_burst(rng):
         ofdmsync.ofdm_tx(pdu_input=True, burst_tags=True),
         ofdmsync.ofdm_rx(samp_rate=1e6),
     )
-    strobe, air = (
-        blocks.message_strobe(pmt.cons(pmt.PMT_NIL, pmt.init_u8vector(3, [1, 2, 3])), 10**6),
+    feeder, air = (
+        pdu.pdu_remove(pmt.intern("none")),
         blocks.vector_sink_c(),
     )
-    top.msg_connect(strobe, "strobe", transmitter, "pdus")
+    top.msg_connect(feeder, "pdus", transmitter, "pdus")
     top.connect(transmitter, blocks.rotator_cc(2 * np.pi * 0.5 / 64), receiver, blocks.null_sink(1))
     top.connect(transmitter, air)
     pdus, readings = Inbox(top, receiver, "pdus"), Inbox(top, receiver, "readings")
     top.start()
     for number in (1, 2):
-        strobe.message_port_pub(pmt.intern("strobe"), strobe.msg())
+        feeder.message_port_pub(pmt.intern("pdus"), pmt.cons(pmt.PMT_NIL, pmt.init_u8vector(3, [1, 2, 3])))
         until(lambda number=number: len(pdus) == number and len(readings) == number)
     top.stop()
     wait(top)

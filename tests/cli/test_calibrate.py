@@ -2,7 +2,6 @@
 
 import json
 
-import matplotlib.image
 import numpy as np
 import pmt
 import pytest
@@ -21,10 +20,10 @@ def generated(cli):
     return "air.sigmf-meta"
 
 
-def test_a_newcomer_calibrates_what_generate_makes(cli, generated, tmp_path):
+def test_a_newcomer_calibrates_what_generate_makes(cli, generated, drawn):
     out = cli("calibrate", generated, "--plot", "drift.png").out
     assert "LTE cell 101" in out and "Correction +29.70" in out.replace("29.69", "29.70") and "rtl_sdr  -p 30\n" in out
-    assert matplotlib.image.imread(tmp_path / "drift.png").std() > 0.05
+    assert drawn["drift"].axes[0].lines[0].get_ydata()[-1] == pytest.approx(29.7, abs=0.05)
     cli("analyze", generated).refused("calibrate")
 
 
@@ -72,7 +71,10 @@ def test_watch_follows_a_warm_up(cli, stations, tmp_path, rng):
     savers.raw(tmp_path / "a.cf32", samples * np.exp(-2j * np.pi * 806e6 * late) + noise(rng, len(samples), 5), "<f4")
     lines = cli("calibrate", "a.cf32", "--rate", "1.92M", "--freq", "806M", "--watch", "--json").records[:-1]
     truth = 10 + 0.2 * column(lines, "seconds")
-    assert len(lines) == 3 and np.all(np.abs(column(lines, "ppm_correction") - truth) < 0.15), lines
+    assert len(lines) == 3
+    # A reading is the mean of its last second, and its deviation covers the drift since that second's middle.
+    assert column(lines, "ppm_correction") == pytest.approx(truth - 0.1, abs=0.05)
+    assert np.all(np.abs(column(lines, "ppm_correction") - truth) < 2.5 * column(lines, "ppm_correction_std"))
 
 
 def test_the_blocks_readings_drive_the_corrector(stations, rng):

@@ -4,7 +4,6 @@ import signal
 import subprocess
 import sys
 
-import matplotlib.image
 import numpy as np
 import pytest
 import savers
@@ -87,10 +86,12 @@ def test_nothing_is_overwritten_or_left_half_done(cli, link, tmp_path):
     assert len(list(tmp_path.iterdir())) == 2
 
 
-def test_analyze_draws_a_plot(cli, link, tmp_path):
+def test_analyze_draws_a_plot(cli, link, drawn):
     outcome = cli("analyze", link, *AS_SDR, "--plot", "plot.png", "--rate", "1.024M", "--freq", "915MHz")
     assert "300 frames, 300 tracked" in outcome.out and "CFO / frequency  -29.73 ppm" in outcome.out
-    assert matplotlib.image.imread(tmp_path / "plot.png").std() > 0.05
+    lines = [line for axes in drawn["plot"].axes if "SFO" in axes.get_ylabel() for line in axes.lines]
+    sfos = max((line.get_ydata() for line in reversed(lines)), key=len)
+    assert len(sfos) == 300 and np.median(sfos) == pytest.approx(-29.7, abs=15)
 
 
 @pytest.mark.parametrize("text", ["2.048e6", "2.048M", "2048k", "2.048MHz", "2.048 MS/s", "2_048_000", "0.002048G"])

@@ -99,7 +99,10 @@ def test_a_bug_of_ours_is_not_blamed_on_the_user(cli, monkeypatch):
 
 
 def test_no_file_is_left_open(link, tmp_path):
-    script = "from gnuradio import ofdmsync as o; [o.analyze('q.sigmf-data', format='cf32'), o.analyze('q')]; import gc; gc.collect()"
+    script = (
+        "from gnuradio import ofdmsync as o; [o.analyze('q.sigmf-data', format='cf32'), o.analyze('q')]; "
+        "import gc; gc.collect()"
+    )
     assert "ResourceWarning" not in succeed(PROGRAM[0], "-W", "always", "-c", script, cwd=tmp_path).err
 
 

@@ -60,7 +60,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--rate",
         type=shared.positive_hertz,
         metavar="HZ",
-        help="sample rate (default: the file's; 1.92M, or 2.4M to scan)",
+        help="sample rate (default: the file's; 1.92M, or to scan 2.4M on an RTL-SDR and 4.8M on others)",
     )
     parser.add_argument("--offset", type=shared.hertz, metavar="HZ", help="how far above the centre the channel lies")
     parser.add_argument("--signal", type=str.lower, choices=SIGNALS, default="auto", help="(default: find out)")
@@ -151,13 +151,16 @@ def _saved_station(options: argparse.Namespace) -> Found | None:
 def _from_radio(options: argparse.Namespace) -> tuple[Reading, Progress]:
     from .. import preparation
     from ..flowgraphs.calibrator import Tap
-    from ..io.radios.drivers import check_radio, open_radio
+    from ..io.radios.drivers import check_radio, driver_of, open_radio
+    from ..io.radios.quirks import RTL_SDR, quirks_of
     from ..stations.bands import choose_bands
     from ..stations.calibrator import Calibrator
-    from ..survey.radio_calibration import SCAN_RATE, STATION_RATE, Listener
+    from ..survey.radio_calibration import STATION_RATE, Listener
 
+    driver = driver_of(options.source)
+    scan_rate = (quirks_of(driver) if driver else RTL_SDR).scan_rate
     tuning = radio_options.tuning_from(
-        options, options.rate or (STATION_RATE if options.freq and options.signal != "nr" else SCAN_RATE)
+        options, options.rate or (STATION_RATE if options.freq and options.signal != "nr" else scan_rate)
     )
     check_radio(tuning, needs_frequency=bool(options.durations))
     if not options.freq:
@@ -169,7 +172,11 @@ def _from_radio(options: argparse.Namespace) -> tuple[Reading, Progress]:
     with radio_options.quiet_drivers(options.verbose):
         radio = open_radio(tuning)
         tap = Tap(
-            radio, options.swap_iq, partial(radio_options.check_alive, options), radio_options.lost_connection(options)
+            radio,
+            tuning.rate,
+            options.swap_iq,
+            partial(radio_options.check_alive, options),
+            radio_options.lost_connection(options),
         )
         listener = Listener(radio, tap, _target(options), partial(_progress, options), options.duration, options.watch)
         with tap.running():
@@ -225,7 +232,7 @@ def run(options: argparse.Namespace) -> int:
         from .plots import calibration_figure
 
         save_figure(calibration_figure(progress, result), options.plot)
-    driver = driver_of(options.source) if options.source else None
+    driver = recording.driver if recording else driver_of(options.source)
     print(json.dumps(result) if options.json else "\n".join(calibration_lines(result, driver)), flush=True)
     if options.save:
         _save(name, result, options, saved.get(name))

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 
+from ..io.radios.quirks import quirks_of
+from ..io.recordings.wav_file import KIWISDR
 from ..stations.crystal import LOOSEST_PPM, PLUTO_CRYSTAL, Reading, Settings, StationRecord
 from .text import uncertain
 
 _GQRX_LIMIT = _PLUTO_LIMIT = 200  # ppm
-_OSMOSDR_RADIOS = {"hackrf": "HackRF", "airspy": "Airspy", "uhd": "USRP"}
 
 
 def _station(station: StationRecord, where: str) -> str:
@@ -37,9 +38,10 @@ def _advice(settings: Settings, ppm: float, driver: str | None) -> Iterator[str]
         yield f"  RTL-SDR: fixes tuner and clock, in whole ppm, so {ppm - whole:+.2f} is left"
         yield f"    rtl_sdr  -p {whole}"
         yield _gqrx(whole)
-        yield f"    GRC      Soapy RTLSDR, RTL-SDR or osmocom Source, Frequency Correction: {whole}"
-    if driver is None or driver in _OSMOSDR_RADIOS:
-        name = _OSMOSDR_RADIOS[driver] if driver else "HackRF, Airspy or USRP"
+        yield f"    GRC      RTL-SDR or osmocom Source, Frequency Correction: {whole}"
+        yield "             Soapy's source loses its correction at each retune: use OFDM Radio Source"
+    if driver is None or quirks_of(driver).is_in_osmosdr:
+        name = quirks_of(driver).name if driver else "HackRF, Airspy or USRP"
         yield f"  {name} through gr-osmosdr: the opposite sign. It fixes the tuner only, not the clock"
         yield _gqrx(round(settings["osmosdr_ppm"], 1))
         yield f"    GRC      osmocom Source, Frequency Correction: {settings['osmosdr_ppm']:.2f}"
@@ -50,6 +52,7 @@ def _advice(settings: Settings, ppm: float, driver: str | None) -> Iterator[str]
         yield "  A source with no such field, as UHD's: put OFDM Offset Corrector after it, which fixes both"
         yield f"    GRC      SFO: {settings['osmosdr_ppm']:.3f}e-6   CFO: {-ppm:.3f}e-6 * freq * 64 / samp_rate"
     yield f"  gr-ofdmsync itself: --ppm {ppm:.3f}"
+    yield f"    GRC      OFDM Radio Source, Correction (ppm): {ppm:.3f}"
 
 
 def _sharper(signal: str) -> str:
@@ -88,7 +91,9 @@ def calibration_lines(result: Reading, driver: str | None = None) -> Iterator[st
         yield f"The station's own error comes on top: its standard allows it up to ±{tolerance:g} ppm."
     else:
         yield "The station's own error comes on top, and no tolerance is known for it."
-    if "settings" in result:
+    if driver == KIWISDR:
+        yield "A KiwiSDR has no such setting. Where its GPS has given the rate, what is left is the station's error."
+    elif "settings" in result:
         yield from _advice(result["settings"], result.get("ppm_total", result["ppm_correction"]), driver)
     else:
         yield f"That is too loose to act on: a setting needs ± {LOOSEST_PPM:g} ppm or better."

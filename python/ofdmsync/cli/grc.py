@@ -10,22 +10,11 @@ import sys
 from pathlib import Path
 
 from ..dsp.errors import InputError
-
-_PACKAGE = Path(__file__).resolve().parent.parent
+from .installation import data_folder
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", nargs="?", metavar="FILE", help="a .grc file, or an example such as offset_explorer")
-
-
-def data_folder(name: str) -> Path:
-    """Return where the `grc` or `examples` files are: in a wheel's package, a checkout, or a CMake prefix."""
-    shared = {"grc": "share/gnuradio/grc/blocks", "examples": "share/gnuradio/examples/ofdmsync"}[name]
-    marker = {"grc": "ofdmsync_joint_ml_sync.block.yml", "examples": "loopback.grc"}[name]
-    for folder in (_PACKAGE / name, _PACKAGE.parent.parent / name, *(parent / shared for parent in _PACKAGE.parents)):
-        if (folder / marker).is_file():
-            return folder
-    raise InputError(f"the {name} files of gr-ofdmsync are missing: install it again")
 
 
 def _flowgraph(name: str) -> Path:

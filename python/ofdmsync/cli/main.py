@@ -17,13 +17,44 @@ from typing import TYPE_CHECKING, Any, NoReturn, TextIO, cast
 from ..dsp.errors import InputError, options_spelt
 from ..io.files import Outputs
 from ..version import __version__
-from . import analyze, calibrate, correct, demo, generate, grc, identify, live, prepare, receive, send, study, transmit
+from . import (
+    analyze,
+    calibrate,
+    correct,
+    demo,
+    doctor,
+    generate,
+    grc,
+    identify,
+    live,
+    prepare,
+    receive,
+    send,
+    study,
+    transmit,
+)
 from .options import flag, source_from
+from .radio_options import radio_advice
 
 if TYPE_CHECKING:
     from ..survey.diagnosis import NotFound
 
-_COMMANDS = (demo, identify, analyze, calibrate, correct, generate, study, live, transmit, send, receive, grc, prepare)
+_COMMANDS = (
+    demo,
+    identify,
+    analyze,
+    calibrate,
+    correct,
+    generate,
+    study,
+    live,
+    transmit,
+    send,
+    receive,
+    doctor,
+    grc,
+    prepare,
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -125,7 +156,7 @@ def main(arguments: Sequence[str]) -> int:
     except MemoryError:
         print("error: out of memory: use a smaller waveform or fewer payload symbols", file=sys.stderr)
     except InputError as error:
-        print(f"error: {_message(error, options)}", file=sys.stderr)
+        print(f"error: {_message(error, options)}{radio_advice(error, options)}", file=sys.stderr)
     except OSError as error:
         is_output = error.errno == errno.ENOSPC and not error.filename
         print(f"error: {'cannot write standard output: ' * is_output}{error}", file=sys.stderr)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import os
+import shlex
 import sys
 import tempfile
 import time
@@ -11,7 +12,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
-from ..dsp.errors import InputError, NothingHeard
+from ..dsp.errors import InputError, NothingHeard, RadioError
 from . import options as shared
 
 if TYPE_CHECKING:
@@ -73,7 +74,7 @@ def resampling_note(device_rate: float, rate: float) -> str:
 
 def check_alive(options: argparse.Namespace, heard_at: float, samples: int) -> None:
     if time.monotonic() - heard_at > options.timeout:
-        raise InputError(
+        raise RadioError(
             f"{options.source} {'has stalled' if samples else 'sends nothing'}: no samples for {options.timeout:g} s. "
             "Check the cable or the sender, and start again; --timeout waits longer"
         )
@@ -95,7 +96,7 @@ class Watchdog:
 
 
 def lost_connection(options: argparse.Namespace) -> InputError:
-    return InputError(f"the connection to {options.source} was lost: check the cable or the server, and start again")
+    return RadioError(f"the connection to {options.source} was lost: check the cable or the server, and start again")
 
 
 @contextmanager
@@ -121,3 +122,15 @@ def quiet_drivers(verbose: bool) -> Iterator[None]:
             for number, copy in saved.items():
                 os.dup2(copy, number)
                 os.close(copy)
+
+
+def radio_advice(error: InputError, options: argparse.Namespace) -> str:
+    """Return the sentences to add to an error that came from a radio, if it did."""
+    source = getattr(options, "source", None)
+    if not source or not isinstance(error, RadioError | NothingHeard) or os.path.exists(source):
+        return ""
+    from ..io.radios.drivers import driver_of
+    from ..io.radios.quirks import quirks_of
+
+    check = quirks_of(driver_of(source)).if_silent if isinstance(error, NothingHeard) else ""
+    return f"{f'. {check}' * bool(check)}. `gr-ofdmsync doctor --source {shlex.quote(source)}` checks the radio"

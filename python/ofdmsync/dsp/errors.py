@@ -14,6 +14,10 @@ class NothingHeard(InputError):
     """The radio or the file works, but holds nothing to measure."""
 
 
+class RadioError(InputError):
+    """A radio could not be opened, refused a setting, or stopped sending."""
+
+
 class _Spelling:
     of: Callable[[str], str] = str
 

@@ -1,6 +1,7 @@
 """Radio → a queue, from which the calibrator reads as it retunes. As a program, this is `calibrate`."""
 
 import queue
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -8,36 +9,48 @@ from contextlib import contextmanager, suppress
 
 import numpy as np
 
-from ..blocks.support.plumbing import sample_sink
-from ..blocks.support.tags import Tag
+from ..blocks.support.plumbing import rate_converter, sample_sink
+from ..blocks.support.tags import Tag, note_radio_tags
 from ..dsp.resampling import swap_iq
 from ..io.radios.drivers import Radio
+from ..receiver.timebase import Timebase
 from .runner import Flowgraph, run_program
 
 _PIECE = 1 << 15  # at most
 # Seconds without samples that end a burst, and after which any does:
 _PAUSE = 0.004
 _LONGEST_BURST = 0.03
+_WORTH_DECIMATING = 1.5
 _QUEUED_SECONDS = 4.0  # that a search may take before the radio has to wait
 
 
 class Tap(Flowgraph):
-    """While no samples come, `on_wait` gets when the last did, and their count. `ended` is raised at the end."""
+    """While no samples come, `on_wait` gets when the last did, and their count. `ended` is raised at the end.
 
-    def __init__(self, radio: Radio, is_swapped: bool, on_wait: Callable[[float, int], None], ended: Exception) -> None:
+    A radio that samples far faster than `rate` is decimated to it.
+    """
+
+    def __init__(
+        self, radio: Radio, rate: float, is_swapped: bool, on_wait: Callable[[float, int], None], ended: Exception
+    ) -> None:
         super().__init__()
         self._radio = radio
         self._on_wait = on_wait
         self._ended = ended
-        self.samp_rate = radio.samp_rate
-        self._queue: queue.Queue[np.ndarray] = queue.Queue(max(64, round(_QUEUED_SECONDS * radio.samp_rate / 4096)))
+        is_fast = radio.samp_rate > _WORTH_DECIMATING * rate
+        self.samp_rate = rate * radio.crystal if is_fast else radio.samp_rate
+        self.timebase = Timebase(self.samp_rate)
+        self._queue: queue.Queue[np.ndarray] = queue.Queue(max(64, round(_QUEUED_SECONDS * self.samp_rate / 4096)))
         self._rest: np.ndarray = np.zeros(0, np.complex64)
         self._count = 0
         self._is_swapped = is_swapped
         self._closed = threading.Event()
-        self.connect(radio.block, sample_sink(self._put))
+        decimator = [rate_converter(radio.samp_rate / self.samp_rate)] if is_fast else []
+        self.connect(radio.block, *decimator, sample_sink(self._put))
 
     def _put(self, samples: np.ndarray, tags: list[Tag]) -> None:
+        note_radio_tags(tags, self.timebase)
+        self.timebase.advance(sys.maxsize)
         while not self._closed.is_set():
             with suppress(queue.Full):
                 return self._queue.put(swap_iq(samples.copy(), self._is_swapped), timeout=0.1)

@@ -6,6 +6,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, wait
 from contextlib import contextmanager
 
 from gnuradio import gr
@@ -13,9 +14,11 @@ from gnuradio import gr
 from ..blocks.support.base import Block, blocks_in
 from ..blocks.support.meter import Meter
 from ..blocks.support.plumbing import rate_converter
+from ..dsp.errors import RadioError
 from ..receiver.records import Frames
 from ..receiver.settings import Settings
 
+_START_SECONDS = 20.0
 _STOP_SECONDS = 2.0
 
 
@@ -78,10 +81,27 @@ class Flowgraph(gr.top_block):
             raise KeyboardInterrupt
 
     def _launch(self, *most_items: int) -> threading.Thread:
-        """Start, and return a thread that lives until the flowgraph has ended."""
-        waiter = threading.Thread(target=gr.top_block_wait_unlocked, args=(self._impl,), daemon=True)
-        self.start(*most_items)
+        """Start, and return a thread that lives until the flowgraph has ended.
+
+        GNU Radio waits for ever for a block that fails as it starts, as a radio does whose stream cannot be opened.
+        """
+        started: Future[None] = Future()
+
+        def run() -> None:
+            try:
+                self.start(*most_items)
+            except Exception as error:
+                return started.set_exception(error)
+            started.set_result(None)
+            gr.top_block_wait_unlocked(self._impl)
+
+        waiter = threading.Thread(target=run, daemon=True)
         waiter.start()
+        if not wait([started], _START_SECONDS).done:
+            raise RadioError(
+                f"the radio's stream did not start in {_START_SECONDS:g} s: close other programs that use it"
+            )
+        started.result()
         return waiter
 
     def _halt(self, waiter: threading.Thread) -> None:

@@ -8,6 +8,8 @@ import numpy as np
 from ..dsp.kernels.jit import Struct
 
 _TOLERANCE = 2.0  # samples: time stamps are rounded, and move a little in a resampler
+# SoapyRTLSDR's time runs at double speed, but for the samples within one buffer. Once that shows, it is ignored.
+_RTL_BUFFER = 1 << 17
 
 
 class Stamp(Struct):
@@ -26,6 +28,8 @@ class Timebase:
         self.gaps = 0
         self._anchor: tuple[int, int, float] | None = None  # index, whole seconds, fraction
         self._tuning: tuple[float, float | None] | None = None
+        self._repeated_at = -1  # the last sample at which the radio said its tuning again
+        self._is_clock_wrong = False
         self._waiting: deque[tuple[int, Callable[..., None], tuple]] = deque()
 
     def expect(self, index: int, setter: Callable[..., None], *values: float) -> None:
@@ -63,10 +67,18 @@ class Timebase:
 
     def set_time(self, index: int, seconds: int, fraction: float) -> None:
         """Radios also stamp the time after a retune, so only a stamp that disagrees with the count is a gap."""
+        if self._is_clock_wrong:
+            return
         if self._anchor is not None:
             expected = self._fraction(index)
-            jump = seconds - self._anchor[1] + fraction - (expected or 0.0)
-            self.gaps += expected is None or abs(jump) * (self.samp_rate or 0.0) > _TOLERANCE
+            jump = (seconds - self._anchor[1] + fraction - (expected or 0.0)) * (self.samp_rate or 0.0)
+            counted = index - self._anchor[0]
+            if counted > 2 * _RTL_BUFFER and abs(jump - counted) < _RTL_BUFFER:
+                self._is_clock_wrong = True
+                self._anchor = None
+                self.gaps += self._repeated_at == index
+                return
+            self.gaps += expected is None or abs(jump) > _TOLERANCE
         self._anchor = index, seconds, fraction
 
     def set_rate(self, index: int, samp_rate: float) -> None:
@@ -77,7 +89,9 @@ class Timebase:
 
     def set_frequency(self, index: int, center_freq: float) -> None:
         """A SoapySDR device without a clock shows an overflow only by saying its rate and frequency again."""
-        self.gaps += self._anchor is None and self._tuning == (center_freq, self.samp_rate)
+        if self._tuning == (center_freq, self.samp_rate):
+            self._repeated_at = index
+            self.gaps += self._anchor is None
         self.center_freq = center_freq
         self._tuning = (center_freq, self.samp_rate)
 

@@ -9,6 +9,7 @@ from ..dsp.choices import SIGNALS
 from ..dsp.errors import InputError
 from ..dsp.resampling import Rotator
 from ..dsp.sample_buffer import NO_SAMPLES, SampleBuffer, safe_gain
+from ..dsp.statistics import Estimate
 from ..receiver.clock.motion import Motion
 from ..signals import broadcast
 from .acquisition import Acquisition, Tuned
@@ -50,6 +51,8 @@ class Calibrator:
     `near` says that the radio is tuned to within that many hertz of a channel on the signal's raster, not onto one.
     `center_freq` lies `offset` Hz above the samples' own centre. `is_paced` holds searching to a fifth of a core.
     """
+
+    rate_std = 0.0  # how well the nominal sample rate is known, as a share of it
 
     def __init__(
         self,
@@ -169,6 +172,10 @@ class Calibrator:
         if not found and self._is_finished:  # one burst of 5G gives a CFO
             found = [brief_sighting for brief_sighting in self.sightings() if brief_sighting.carrier]
         found.sort(key=lambda station: -station.snr)
+        found = [
+            station._replace(sfo=Estimate(station.sfo.value, station.sfo.variance + self.rate_std**2))
+            for station in found
+        ]
         return crystal_reading(found, self._frequency, self._near is not None) if found else None
 
     def reading(self, seconds: float = _SETTLED_SECONDS) -> Reading | None:

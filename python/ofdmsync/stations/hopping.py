@@ -1,6 +1,6 @@
 """Retune a radio as fast as it can follow, and sort its samples by the frequency that they were taken at.
 
-No radio says when a retune has taken effect. So the delay is measured once, by a pattern of gain steps that shows even
+No radio says when a retune has taken effect. So the delay is measured, by a pattern of gain steps that shows even
 in noise. After that each command is sent without waiting for the one before, and its samples are cut out that much
 later.
 """
@@ -23,8 +23,14 @@ _LONGEST_DELAY = 1.6
 # For a radio whose gain steps do not show:
 _ASSUMED_DELAY = 0.05
 _ASSUMED_DWELL = 0.35
-_PATTERN = 0.06, 0.12, 0.06  # seconds of low, high and low gain, before it stays high
+# Seconds of low, high and low gain, before it stays high. A command takes effect only between two buffers, and an
+# RTL-SDR's last 55 ms, so a shorter step can vanish.
+_PATTERN = 0.115, 0.18, 0.115
+_ATTEMPTS = 3
+_MOST_BACKLOG = 2.0  # seconds
+_SAME_DELAY = 0.03
 _SLICE = 0.002  # seconds over which the level is taken
+_STEADY_SLICES = 48  # on each side of the pattern. Without them, one passing signal would match it
 _CLEAR_STEP_DB = 1.5
 _CLEAR_MATCH = 0.8
 _MARGIN = 0.005  # seconds
@@ -74,6 +80,7 @@ class Hopper:
         self._sent: deque[_Command] = deque()
         self._bursts: deque[int] = deque(maxlen=15)
         self.delay = _ASSUMED_DELAY
+        self._is_measured = False
         self._dwell = _LEAST_DWELL
         self._late_count = 0
         self._least_dwell = _LEAST_DWELL
@@ -102,41 +109,62 @@ class Hopper:
     def _delay_of(self, steps: list[int]) -> float | None:
         """Return the delay at which the level follows the gain's steps, if it does."""
         size = round(_SLICE * self._rate)
-        x = self._stream.between(steps[0], self._stream.end)
+        first = steps[0] - _STEADY_SLICES * size
+        x = self._stream.between(first, self._stream.end)
         levels = 10 * np.log10(x[: len(x) // size * size].reshape(-1, size)[:, ::4].var(axis=1) + 1e-20)
-        pattern = (
-            np.searchsorted(steps, steps[0] + size * np.arange(-8, (steps[-1] - steps[0]) // size + 12) + size // 2) % 2
-        )
-        windows = np.lib.stride_tricks.sliding_window_view(np.r_[[levels[0]] * 8, levels], len(pattern))
+        pattern = np.searchsorted(steps, np.arange(first, steps[-1] + _STEADY_SLICES * size, size) + size // 2) % 2
+        if len(levels) < len(pattern):
+            return None
+        windows = np.lib.stride_tricks.sliding_window_view(levels, len(pattern))
         swings = windows - windows.mean(axis=1, keepdims=True)
         pattern = pattern - pattern.mean()
         heights = np.abs(swings @ pattern) / (pattern @ pattern)
         matches = heights * np.linalg.norm(pattern) / (np.linalg.norm(swings, axis=1) + 1e-9)
         at = int(matches.argmax())
-        return (
-            at * _SLICE
-            if matches[at] > _CLEAR_MATCH and heights[at] > _CLEAR_STEP_DB and at < len(matches) - 8
-            else None
-        )
+        is_clear = matches[at] > _CLEAR_MATCH and heights[at] > _CLEAR_STEP_DB
+        is_past_peak = at < len(matches) - 8
+        return at * _SLICE if is_clear and is_past_peak else None
 
-    def measure_delay(self) -> None:
-        """A long delay is measured again, as the radio's start-up settings were on their way too."""
-        is_measured = False
-        for _ in range(2):
+    def _catch_up(self) -> None:
+        """Read the samples that have piled up. Until then, commands that seem far apart would be sent all at once."""
+        for _ in range(round(_MOST_BACKLOG / 0.1)):
+            lag = time.monotonic() - self.seconds
             self._wait(0.1)
-            steps = []
-            for number, seconds in enumerate((*_PATTERN, 0.06)):
-                steps.append(self._stream.end)
-                self._tuner.dim(number % 2 == 0)
-                self._wait(seconds - _MARGIN * 2)
-            while (delay := self._delay_of(steps)) is None and self.seconds < steps[-1] / self._rate + _LONGEST_DELAY:
-                self._read()
-            if delay is not None:
+            if time.monotonic() - self.seconds > lag - 0.03:
+                return
+
+    def _time_pattern(self) -> float | None:
+        self._catch_up()
+        steps = []
+        for number, seconds in enumerate((*_PATTERN, 0.06)):
+            steps.append(self._stream.end)
+            self._tuner.dim(number % 2 == 0)
+            self._wait(seconds - _MARGIN * 2)
+        while (delay := self._delay_of(steps)) is None and self.seconds < steps[-1] / self._rate + _LONGEST_DELAY:
+            self._read()
+        return delay
+
+    def measure_delay(self) -> bool:
+        """Put the visits off, and measure. Return whether the delay has changed, which makes earlier visits void.
+
+        A long delay must come out the same twice, as other settings may have been on their way too.
+        """
+        self._put_off()
+        earlier = self.delay if self._is_measured else math.inf
+        before = self.delay
+        for _ in range(_ATTEMPTS):
+            if (delay := self._time_pattern()) is not None:
                 self.delay = delay
-                is_measured = True
-                if delay < _SHORT_DELAY:
-                    return
-        self._dwell = self._least_dwell = _LEAST_DWELL if is_measured else _ASSUMED_DWELL
+                self._is_measured = True
+                if delay < _SHORT_DELAY or abs(delay - earlier) < _SAME_DELAY:
+                    break
+                earlier = delay
+        self._dwell = self._least_dwell = _LEAST_DWELL if self._is_measured else _ASSUMED_DWELL
+        return abs(self.delay - before) > _SAME_DELAY
+
+    def _put_off(self) -> None:
+        self.visits.extendleft(command.visit for command in reversed(self._sent))
+        self._sent.clear()
 
     def _send_next(self) -> None:
         last = self._sent[-1] if self._sent and math.isinf(self._sent[-1].end) else None
@@ -182,8 +210,7 @@ class Hopper:
 
     def stay(self, frequency: float) -> float:
         """Put the visits off, and tune there. Return the frequency that was set, once its samples are the next."""
-        self.visits.extendleft(command.visit for command in reversed(self._sent))
-        self._sent.clear()
+        self._put_off()
         tuned = self._tuner.tune(frequency)
         self._wait(self.delay + max(0.0, self._dwell - _LEAST_DWELL) + 2 * _MARGIN)
         self._stream.discard_before(self._stream.end)

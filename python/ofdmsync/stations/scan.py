@@ -1,8 +1,9 @@
 """Search the bands for a station to calibrate from."""
 
 import itertools
+import math
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple
 
@@ -23,8 +24,12 @@ _TV_HOP = 6e6  # the narrowest channel
 _TV_RISE_DB = 1.5
 _MOST_TV_TRIES = 6
 _AHEAD = 3  # visits that wait their turn, so that a new candidate is not long behind
-_PATIENCE = 26.0  # seconds of signal after which no long shot is tried
-_NR_WIDTHS = (4.5e6, 9.36e6, 14.22e6, 19.08e6)
+# Seconds of signal that 5G's blocks and the long shots may take, for each gigahertz of the bands:
+_BLOCK_SECONDS = 8.0
+_LONG_SHOT_SECONDS = 6.0
+_RECHECK_SECONDS = 10.0  # after which the retune delay is measured again
+_MOST_RESTARTS = 2
+_NR_WIDTHS = (4.5e6, 9.36e6, 14.22e6, 19.08e6, 38.16e6, 47.88e6, 58.32e6, 78.12e6, 98.28e6)
 _BLOCK_WIDTH = 3.6e6  # of 5G at 15 kHz
 _USUAL_WIDTHS = (9e6, 4.5e6, 18e6, 13.5e6)
 
@@ -61,6 +66,10 @@ class Scan:
         self._show = show
         self.hopper = Hopper(tuner, self._take)
         self._searcher = ThreadPoolExecutor(1)
+        self._forget()
+
+    def _forget(self) -> None:
+        self.hopper.visits.clear()
         self._spectra: dict[float, np.ndarray | None] = {}  # None where the tuner refused
         self._asked: set[float] = set()
         self._tried: list[tuple[str, float]] = []
@@ -156,6 +165,11 @@ class Scan:
         while self._swept and all(hop in self._spectra for hop in self._swept[0][1]):
             yield from self._judge(*self._swept.popleft())
 
+    def _for_a_while(self, seconds: float, visits: Iterator[Visit]) -> Iterator[Visit]:
+        """The time counts from now, and grows with the tuner's reach: however long the sweep took, these get a turn."""
+        end = self.hopper.seconds + seconds * max(1.0, len(self._asked) * hop_hz(self._rate) / 1e9)
+        return itertools.takewhile(lambda _: self.hopper.seconds < end, visits)
+
     def _plan(self, first: Found | None) -> Iterator[Visit | None]:
         if first:
             self._band = "the saved station"
@@ -164,18 +178,17 @@ class Scan:
                 yield None
         yield from self._sweep([band for band in self._bands if band.family != "tv"])
         self._band = "5G"
-        yield from itertools.takewhile(lambda _: self.hopper.seconds < _PATIENCE * 0.7, self._blocks())
+        yield from self._for_a_while(_BLOCK_SECONDS, self._blocks())
         yield from self._sweep([band for band in self._bands if band.family == "tv"])
         self._band = "beside stronger channels"
-        yield from itertools.takewhile(lambda _: self.hopper.seconds < _PATIENCE, self._long_shots())
+        yield from self._for_a_while(_LONG_SHOT_SECONDS, self._long_shots())
 
-    def finds(self, first: Found | None = None) -> Iterator[Found]:
-        """Yield the stations as they are found, with `first` tried before all. At the end, raise what was done."""
+    def _run(self, first: Found | None, may_restart: bool) -> Generator[Found, None, bool]:
+        """Go through the plan. Return False if the retune delay proves wrong, so that what was heard is misplaced."""
         hopper = self.hopper
         plan = self._plan(first)
         is_planned = False
-        self._show("timing the radio's retunes")
-        hopper.measure_delay()
+        recheck_at = hopper.seconds + _RECHECK_SECONDS if may_restart else math.inf
         while not (is_planned and hopper.is_idle and not self._searches):
             while not is_planned and len(hopper.visits) + len(self._searches) // 2 < _AHEAD:
                 visit = next(plan, self)
@@ -187,6 +200,20 @@ class Scan:
             while self._searches and self._searches[0].done():
                 if found := self._searches.popleft().result():
                     yield found
+            if hopper.seconds > recheck_at:
+                recheck_at = math.inf
+                if hopper.measure_delay():
+                    return False
+        return math.isinf(recheck_at) or not hopper.measure_delay()
+
+    def finds(self, first: Found | None = None) -> Iterator[Found]:
+        """Yield the stations as they are found, with `first` tried before all. At the end, raise what was done."""
+        self._show("timing the radio's retunes")
+        self.hopper.measure_delay()
+        restarts = 0
+        while not (yield from self._run(first, restarts < _MOST_RESTARTS)):
+            restarts += 1
+            self._forget()
         raise NothingHeard(
             f"no station was found: {self._account()}. Check the antenna, try it by a window and with "
             f"another {option('gain')}, or give a station's {option('center_freq')}"

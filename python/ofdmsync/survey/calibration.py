@@ -127,6 +127,8 @@ def calibrate_recording(
     for piece in pieces:
         progress.add(piece)
     progress.calibrator.finish()
+    progress.calibrator.rate_std = recording.rate_std
+    recording.warn_of_rounding()
     diagnosis.check_found(head, recording)
     if reading := progress.calibrator.reading():
         return with_applied(reading, target.ppm), progress

@@ -186,8 +186,8 @@ def make_plan(recording: Recording, source: Source, request: Request) -> Plan:
         if piece is not None:
             stretch = [*stretch, piece]
             held = held + len(piece)
-        if any(counts):
-            found = planner.confirmed(np.concatenate(stretch[-2:] or [loudest]), planner.asked[int(np.argmax(counts))])
+        if any(counts) and (recording.once or piece is None or held >= STRETCH // 8):
+            found = planner.confirmed(np.concatenate(stretch[-3:] or [loudest]), planner.asked[int(np.argmax(counts))])
             return found._replace(recording=replay.again())
         if held >= STRETCH or piece is None and held:
             samples = np.concatenate(stretch)

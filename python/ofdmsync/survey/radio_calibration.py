@@ -19,9 +19,7 @@ from ..stations.scan import Found, Scan
 from .calibration import Progress, check_limit
 from .request import Target
 
-# LTE's own, and the most that an RTL-SDR keeps up. It makes both exactly:
-STATION_RATE = 1.92e6
-SCAN_RATE = 2.4e6
+STATION_RATE = 1.92e6  # LTE's own, which an RTL-SDR makes exactly
 _GOOD_PPM = 0.1
 # With no station; with one that never gets that good:
 _GIVE_UP_SECONDS = 5.0
@@ -73,7 +71,7 @@ class Listener:
     def _calibrator(self, channel: float, signal: str) -> Calibrator:
         """The radio's own rate and frequency have the correction in them already."""
         offset = channel - (self._radio.center_freq or 0.0)
-        rate = self._radio.samp_rate
+        rate = self._reader.samp_rate
         return Calibrator(rate, channel, signal, self._target.durations, offset=offset, is_paced=True)
 
     def at(self, frequency: float | None) -> tuple[Reading, Progress]:
@@ -83,7 +81,7 @@ class Listener:
             self._reader.read(_STARTING_SECONDS)
             calibrator = self._calibrator(frequency + (target.offset or 0.0), target.signal)
         else:
-            calibrator = target.calibrator(radio.samp_rate / radio.crystal, frequency)
+            calibrator = target.calibrator(self._reader.samp_rate / radio.crystal, frequency)
         if result := self._follow(calibrator, self._patience):
             return result
         check_limit(calibrator)

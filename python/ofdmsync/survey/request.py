@@ -46,11 +46,17 @@ class Source:
             recording = open_recording(os.fspath(self.samples), self.format, self.variable, channel)
         else:
             recording = from_arrays("the array", [np.asarray(self.samples)], channel)
-        if rate and recording.samp_rate and not math.isclose(rate, recording.samp_rate):
+        if (
+            rate
+            and recording.samp_rate
+            and not math.isclose(rate, recording.samp_rate, rel_tol=1e-9 + 2 * recording.rate_std)
+        ):
             log.warning(
                 f"using {option('samp_rate')} %g, although %s says %g", rate, recording.name, recording.samp_rate
             )
-        recording.samp_rate = rate or recording.samp_rate
+        if rate and rate != recording.samp_rate:
+            recording.samp_rate = rate
+            recording.rate_std = 0.0
         if frequency:
             recording.captures = [
                 capture._replace(frequency=frequency) for capture in recording.captures or [Capture(0)]

@@ -1,4 +1,4 @@
-"""An rtl_tcp server for one client, on loopback: rtl_tcp_server.py FILE.cu8 stall|close [split]
+"""An rtl_tcp server for one client, on loopback: rtl_tcp_server.py FILE.cu8 stall|close [split|whole [TUNER]]
 
 It sends the file once, and then stalls or hangs up. It prints its port, and then each command that it gets.
 """
@@ -21,7 +21,7 @@ def print_commands(client):
             print(*struct.unpack(">BI", command), flush=True)
 
 
-def serve(path, ending, split=""):
+def serve(path, ending, manner="whole", tuner=R820T):
     data, sizes = Path(path).read_bytes(), random.Random(0)
     with socket.create_server(("127.0.0.1", 0)) as listener:
         print(listener.getsockname()[1], flush=True)
@@ -29,10 +29,10 @@ def serve(path, ending, split=""):
     client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     reader = threading.Thread(target=print_commands, args=(client,))
     reader.start()
-    data, sent = b"RTL0" + struct.pack(">II", R820T, GAIN_STEPS) + data, 0
+    data, sent = b"RTL0" + struct.pack(">II", int(tuner), GAIN_STEPS) + data, 0
     with contextlib.suppress(OSError):
         while sent < len(data):
-            size = (5 if sent < 15 else sizes.choice([1, 3, 777, 30_001])) if split else 1 << 16
+            size = (5 if sent < 15 else sizes.choice([1, 3, 777, 30_001])) if manner == "split" else 1 << 16
             sent += client.send(data[sent : sent + size])
             time.sleep(0.001)
         if ending == "close":

@@ -4,8 +4,10 @@
 //   drop=N      lose 1234 samples after every N, and report an overflow.
 //   timed=1     have a hardware clock, which stands at 100 s at the first sample.
 //
-//   kind=NAME   round rates as an n210, a hackrf or an rtlsdr does. By default it divides 128 MHz by a whole number.
-//   log=PATH    where to write the rate, the bandwidth and the frequency that were set.
+//   kind=NAME   behave as an n210, a b200, a pluto, a hackrf or an rtlsdr does. By default it divides 128 MHz by a whole
+//               number. A b200 lists rates up to its present master clock, a pluto reports its rate cut down to whole
+//               hertz, and an rtlsdr's time runs at double speed.
+//   log=PATH    where to write the rate, the bandwidth, the frequency and the gain that were set.
 
 #include <SoapySDR/Device.hpp>
 #include <SoapySDR/Errors.hpp>
@@ -23,19 +25,19 @@ using Names = std::vector<std::string>;
 namespace {
 
 constexpr double MASTER_CLOCK = 128e6;
-constexpr long LOST = 1234, SAMPLE_BYTES = 8;
+constexpr long LOST = 1234, SAMPLE_BYTES = 8, RTL_BUFFER = 131072;
 
 class TestDevice : public Device {
     Kwargs args;
     FILE* file = nullptr;
-    double bandwidth = 0, rate = 1e6, frequency = 1e8, gain = 0;
+    double bandwidth = 0, rate = 1e6, frequency = 1e8, gain = 0, b200_clock = 16e6;
     long position = 0, since_drop = 0;
 
     long number(const std::string& key) const { return args.count(key) ? std::stol(args.at(key)) : 0; }
     bool is(const std::string& kind) const { return args.count("kind") && args.at("kind") == kind; }
     void log() const {
         if (FILE* out = args.count("log") ? std::fopen(args.at("log").c_str(), "w") : nullptr) {
-            std::fprintf(out, "%.6f %.0f %.1f\n", rate, bandwidth, frequency);
+            std::fprintf(out, "%.6f %.0f %.1f %.1f\n", rate, bandwidth, frequency, gain);
             std::fclose(out);
         }
     }
@@ -43,11 +45,15 @@ class TestDevice : public Device {
 public:
     explicit TestDevice(const Kwargs& given) : args(given) {}
 
+    std::string getDriverKey() const override { return is("hackrf") ? "HackRF" : is("pluto") ? "PlutoSDR" : "test"; }
     size_t getNumChannels(int) const override { return 1; }
     Names listAntennas(int, size_t) const override { return {"RX2", "TX/RX"}; }
     Names listGains(int, size_t) const override { return {"TUNER"}; }
-    Range getGainRange(int, size_t, const std::string&) const override { return {0, 50}; }
-    void setGain(int, size_t, const std::string&, double value) override { gain = value; }
+    Range getGainRange(int, size_t, const std::string&) const override { return {0, is("hackrf") ? 116. : 50.}; }
+    void setGain(int, size_t, const std::string&, double value) override {
+        gain = value;
+        log();
+    }
     double getGain(int, size_t, const std::string&) const override { return gain; }
 
     Names listFrequencies(int, size_t) const override { return {"RF"}; }
@@ -60,21 +66,23 @@ public:
     }
     double getFrequency(int, size_t, const std::string& part) const override { return part == "RF" ? frequency : 0; }
 
-    double getMasterClockRate() const override { return is("n210") ? 100e6 : MASTER_CLOCK; }
+    double getMasterClockRate() const override { return is("n210") ? 100e6 : is("b200") ? b200_clock : MASTER_CLOCK; }
     RangeList getSampleRateRange(int, size_t) const override {
         if (is("rtlsdr")) return {Range(225001, 300000), Range(900001, 3200000)};
+        if (is("b200")) return {Range(b200_clock / 512, b200_clock)};
         if (!is("hackrf")) return {Range(250e3, 32e6)};
         RangeList whole;
         for (int million = 1; million <= 20; million++) whole.emplace_back(million * 1e6, million * 1e6);
         return whole;
     }
     void setSampleRate(int, size_t, double value) override {
+        if (is("b200")) b200_clock = std::min(61.44e6, value * std::max(1., std::floor(61.44e6 / value)));
         const double clock = getMasterClockRate(), crystal = 28.8e6 * (1 << 22);
-        rate = is("hackrf") ? value : is("rtlsdr") ? crystal / (long(crystal / long(value)) & ~3) : clock / std::round(clock / value);
+        rate = is("hackrf") ? value : is("pluto") ? value * (1 - 1e-8) : is("rtlsdr") ? crystal / (long(crystal / long(value)) & ~3) : clock / std::round(clock / value);
         bandwidth = 0.75 * rate;
         log();
     }
-    double getSampleRate(int, size_t) const override { return is("rtlsdr") ? std::floor(rate) : rate; }
+    double getSampleRate(int, size_t) const override { return is("rtlsdr") || is("pluto") ? std::floor(rate) : rate; }
 
     RangeList getBandwidthRange(int, size_t) const override {
         if (!is("hackrf")) return {};
@@ -87,7 +95,10 @@ public:
     double getBandwidth(int, size_t) const override { return bandwidth; }
 
     bool hasHardwareTime(const std::string&) const override { return number("timed"); }
-    long long getHardwareTime(const std::string&) const override { return std::llround(1e11 + position * 1e9 / rate); }
+    long long getHardwareTime(const std::string&) const override {
+        const long ticks = position + (is("rtlsdr") ? position / RTL_BUFFER * RTL_BUFFER : 0);
+        return std::llround(1e11 + ticks * 1e9 / rate);
+    }
 
     Names getStreamFormats(int, size_t) const override { return {SOAPY_SDR_CF32}; }
     ArgInfoList getStreamArgsInfo(int, size_t) const override {

@@ -1,16 +1,14 @@
 """`live` and `transmit` through the real drivers, against test devices, in a network with loopback alone."""
 
-import contextlib
 import json
 import signal
 import sys
 
 import numpy as np
 import pytest
-import savers
 import scipy.signal
 import sigmf
-from harness import PROGRAM, ROOT, SDR, SECONDS, column, execute, find, running, shown, succeed
+from harness import PROGRAM, SDR, SECONDS, column, execute, find, running, shown, succeed
 from oracle import noise, shift, sinc_resample
 
 TUNING = ("--freq", "915MHz", "--rate", "1.024M")
@@ -30,32 +28,6 @@ def recorded(path):
     recording = sigmf.sigmffile.fromfile(path.with_suffix(".sigmf-meta"))
     recording.validate()
     return recording
-
-
-@pytest.fixture
-def rtl_tcp(isolated, tmp_path):
-    """Start a server. Return the command that listens to it, and the server's process."""
-    with contextlib.ExitStack() as stack:
-
-        def start(samples, *manner):
-            path = savers.raw(tmp_path / "air.cu8", np.clip(samples.view(float), -1, 1).view(complex), "u1")
-            script = ROOT / "tests/io/radios/rtl_tcp_server.py"
-            server = stack.enter_context(running(*isolated, sys.executable, script, path, *manner))
-            source = f"rtl_tcp:127.0.0.1:{int(server.stdout.readline())}"
-            return [*isolated, *PROGRAM, "live", "--source", source, *TUNING], server
-
-        yield start
-
-
-@pytest.fixture
-def device(isolated, soapy_module, tmp_path):
-    """Run `live` on the test device, through gr-soapy or gr-uhd."""
-
-    def listen(driver, samples, arguments, *options):
-        source = f"{driver}:driver=ofdmtest,file={savers.raw(tmp_path / 'air.cf32', samples, '<f4')}{arguments}"
-        return execute(*isolated, *PROGRAM, "live", "--source", source, "--json", *options, env=soapy_module)
-
-    return listen
 
 
 @pytest.mark.parametrize("manner", [[], ["split"]])
@@ -187,7 +159,7 @@ def test_transmit_sends_periodic_frames_without_clipping(isolated, soapy_module,
     assert column(find(samples, SDR), "start").tolist() == [16 + 1000 * n for n in range(256)]
 
 
-RADIOS = {"n210": ("uhd", 100e6 / 97), "hackrf": ("soapy", 2e6), "rtlsdr": ("soapy", 1.024e6)}
+RADIOS = {"n210": ("uhd", 100e6 / 97), "hackrf": ("soapy", 8e6), "rtlsdr": ("soapy", 1.024e6)}
 
 
 @pytest.mark.long
@@ -195,7 +167,7 @@ RADIOS = {"n210": ("uhd", 100e6 / 97), "hackrf": ("soapy", 2e6), "rtlsdr": ("soa
 def test_any_two_radios_agree(isolated, soapy_module, device, cli, tmp_path, rng, sender):
     sink = f"{RADIOS[sender][0]}:driver=ofdmtest,kind={sender},file={tmp_path / 'sent.cf32'},log={tmp_path / 'set'}"
     succeed(*isolated, *PROGRAM, "transmit", "--sink", sink, *TUNING, "--duration", 0.32, env=soapy_module)
-    sent_rate, bandwidth, _ = map(float, (tmp_path / "set").read_text().split())
+    sent_rate, bandwidth, *_ = map(float, (tmp_path / "set").read_text().split())
     assert sender != "hackrf" or bandwidth == 2.5e6
     for kind, (driver, rate) in RADIOS.items():
         samples = sinc_resample(

@@ -6,11 +6,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ...dsp.errors import InputError, option
+from .quirks import QUIRKS, Quirks, Ranges, quirks_of
 
-Ranges = list[tuple[float, float]]
-
-RTL_RATES: Ranges = [(225_001, 300_000), (900_001, 3_200_000)]
-_RTL_CRYSTAL = 28_800_000 << 22
 _ANY: Ranges = [(0.0, math.inf)]
 _RAISES = (1, 1.005, 1.01, 1.02, 1.05, 1.1, 1.2, 1.35, 1.5, 2, 3)  # asked for in turn, while the device rounds down
 _LITTLE_LOW = 0.999  # of the wanted rate, which the guard band still covers
@@ -46,6 +43,7 @@ class Controls:
 
     block: Any
     limits: dict[str, Ranges] = field(default_factory=dict)
+    driver: str | None = None  # as SoapySDR names it
 
     @property
     def _is_uhd(self) -> bool:
@@ -56,8 +54,11 @@ class Controls:
         return hasattr(self.block, "get_frequency_range")
 
     @property
-    def _is_rtl(self) -> bool:
-        return self.ranges("rate") == RTL_RATES
+    def quirks(self) -> Quirks:
+        """Its driver's. The stock blocks do not tell their driver, but a radio's list of rates may."""
+        rates = self.ranges("rate")
+        by_rates = (quirks for quirks in QUIRKS.values() if quirks.rates == rates)
+        return next(by_rates, quirks_of(self.driver))
 
     def ranges(self, what: str) -> Ranges:
         """Return what the device can do, for "rate", "frequency", "gain" or "bandwidth"."""
@@ -74,26 +75,37 @@ class Controls:
         return spans if spans or what == "bandwidth" else _ANY
 
     def _ask_rate(self, rate: float) -> float:
+        """Ask for a rate, and return the one that the device makes."""
+        channel = [0] * self._is_soapy
         if self._is_uhd:
             self.block.set_samp_rate(rate)
-            return self.block.get_samp_rate()
-        channel = [0] * self._is_soapy
-        self.block.set_sample_rate(*channel, rate)
-        if self._is_rtl:  # the dongle divides its crystal by a multiple of 4; its drivers round what that gives
-            return _RTL_CRYSTAL / (_RTL_CRYSTAL // int(rate) & ~3)
-        return self.block.get_sample_rate(*channel)
+            reported = self.block.get_samp_rate()
+        else:
+            self.block.set_sample_rate(*channel, rate)
+            reported = self.block.get_sample_rate(*channel)
+        if clock := self.quirks.rate_clock:
+            return clock / (clock // int(rate) & ~3)
+        # A Pluto makes the rate to 0.03 ppm, and reports it cut down to whole hertz, which can be 1 ppm less.
+        is_cut = reported == int(reported) and 0 < rate - reported <= 1
+        return rate if is_cut else reported
 
-    def set_rate(self, wanted: float) -> float:
-        """Set the rate, or the nearest above it that the device can make, and a bandwidth to suit. Return that rate."""
+    def _to_ask(self, rate: float) -> float:
+        """Return the nearest listed rate above, or the highest. A B200's list follows its present master clock."""
+        if self._is_uhd:
+            return rate
         ranges = self.ranges("rate")
+        return min((max(low, rate) for low, high in ranges if high >= rate), default=max(ranges)[1])
+
+    def set_rate(self, wanted: float, transmit: bool = False) -> float:
+        """Set the rate, or the nearest above it that the device can make, and a bandwidth to suit. Return that rate."""
+        least = wanted if transmit else max(wanted, self.quirks.least_rate)
         for factor in _RAISES:
-            asked = min((max(low, wanted * factor) for low, high in ranges if high >= wanted * factor), default=None)
-            rate = self._ask_rate(max(high for _, high in ranges) if asked is None else asked)
-            if rate >= wanted * (1 - 1e-6 if asked else _LITTLE_LOW):
-                self._set_bandwidth(rate)
+            rate = self._ask_rate(self._to_ask(least * factor))
+            if rate >= least * (_LITTLE_LOW if factor == _RAISES[-1] else 1 - 1e-6):
+                self._set_bandwidth(wanted if least > wanted else rate)
                 return rate
         raise InputError(
-            f"the radio samples at {_spans(ranges)} MS/s, not at {wanted / 1e6:g}: lower {option('samp_rate')}"
+            f"the radio samples at up to {rate / 1e6:g} MS/s, not at {wanted / 1e6:g}: lower {option('samp_rate')}"
         )
 
     def _set_bandwidth(self, rate: float) -> None:
@@ -113,17 +125,26 @@ class Controls:
         return self.block.get_center_freq(0) if self._is_uhd else float(int(frequency))
 
     def set_gain(self, gain: float | None, transmit: bool) -> None:
-        """None is automatic; on a USRP it is mid-range, or the lowest to transmit."""
+        """None is automatic. A radio with no AGC then receives at about mid-range, and a USRP sends at its lowest."""
         if gain is not None:
             check_gain(gain, self.ranges("gain"))
         if self._is_uhd and gain is None:
-            self.block.set_normalized_gain(0.0 if transmit else 0.5, 0)
-        elif self._is_soapy and not transmit and self.block.has_gain_mode(0):
-            self.block.set_gain_mode(0, gain is None)
-        elif not self._is_uhd and not self._is_soapy:
-            self.block.set_gain_mode(gain is None)
+            self.block.set_normalized_gain(0.0 if transmit else self.quirks.gain_share, 0)
+        elif self.has_agc and not transmit:
+            self.block.set_gain_mode(*[0] * self._is_soapy, gain is None)
+        elif gain is None and not transmit:
+            low, high = self.ranges("gain")[0]
+            gain = round(low + (high - low) * self.quirks.gain_share)
         if gain is not None:
             self.block.set_gain(*((0, gain) if self._is_soapy else (gain, 0)))
+
+    @property
+    def has_agc(self) -> bool:
+        return self.block.has_gain_mode(0) if self._is_soapy else not self._is_uhd
+
+    def gain(self) -> float:
+        """Return the gain that the driver says it has set."""
+        return self.block.get_gain(0)
 
     def set_antenna(self, antenna: str) -> None:
         self.block.set_antenna(*((0, antenna) if self._is_soapy else (antenna, 0)))

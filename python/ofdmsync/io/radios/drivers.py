@@ -2,17 +2,20 @@
 
 import re
 import socket
+import struct
 import subprocess
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from ...dsp import checks
-from ...dsp.errors import InputError, option, require
+from ...dsp.errors import InputError, RadioError, option, require
 from ..recordings.recording import log
 from . import rtl_tcp_relay
-from .controls import RTL_RATES, Controls, Ranges, check_frequency, check_gain
+from .controls import Controls, check_frequency, check_gain
+from .quirks import RTL_SDR, RTL_TCP_RESETS, RTL_TUNERS, UNKNOWN_TUNER, Ranges
 
 if TYPE_CHECKING:
     from gnuradio import gr
@@ -21,19 +24,6 @@ _KINDS = {"uhd": "uhd", "usrp": "uhd", "soapy": "soapy", "rtlsdr": "rtlsdr", "rt
 _KINDS |= {"rtl_tcp": "rtl_tcp", "rtl-tcp": "rtl_tcp", "zmq": "zmq", "zeromq": "zmq"}
 _USAGE = "uhd[:ARGS], rtlsdr[:ARGS], soapy:ARGS, rtl_tcp:HOST:PORT or zmq:tcp://HOST:PORT"
 _CONNECT_SECONDS = 5
-# Of all tuners together:
-_RTL_FREQUENCIES = [(500e3, 2.2e9)]
-_RTL_GAINS = [(-9.9, 49.6)]
-# Frequencies and gains, by the tuner's number in rtl_tcp's greeting. Most R820Ts lock a little past 1766 MHz.
-_RTL_TUNERS = {
-    1: ([(52e6, 2.2e9)], [(-1.0, 42.0)]),
-    2: ([(22e6, 948.6e6)], [(-9.9, 19.2)]),
-    3: ([(22e6, 1.1e9)], [(-9.9, 19.7)]),
-    4: ([(146e6, 924e6)], [(0.0, 0.0)]),
-    5: ([(24e6, 1.9e9)], [(0.0, 49.6)]),
-    6: ([(500e3, 1.9e9)], [(0.0, 49.6)]),
-}
-_R820T_TOP = 1766e6
 
 
 @dataclass(frozen=True)
@@ -62,13 +52,14 @@ class Radio:
     reach: Ranges = field(default_factory=list)  # where it is sure to tune
     gain: float | None = None  # if it is fixed
     close: Callable[[], None] = lambda: None
+    name: str = "a stream"
 
     def tune(self, frequency: float) -> float:
         if self.controls:
             try:
                 self.center_freq = self.controls.tune(frequency / self.crystal) * self.crystal
             except RuntimeError as error:
-                raise InputError(
+                raise RadioError(
                     f"the tuner refused {frequency / 1e6:g} MHz ({_brief(error)}): check {option('center_freq')}"
                 ) from None
             if abs(self.center_freq - frequency) > self.samp_rate / 4:
@@ -114,16 +105,16 @@ def check_radio(tuning: Tuning, needs_frequency: bool = True) -> None:
         return
     if tuning.transmit:
         raise InputError("an RTL-SDR cannot transmit: use a USRP, another SoapySDR device or ZeroMQ")
-    if tuning.rate > RTL_RATES[-1][1]:
+    if tuning.rate > RTL_SDR.rates[-1][1]:
         raise InputError(
             f"an RTL-SDR cannot sample at {tuning.rate / 1e6:g} MS/s, only up to 3.2, so it cannot hear Wi-Fi either: "
             f"use a USRP, or qpsk64-sdr at {option('samp_rate')} 1.024M"
         )
     if tuning.freq:
-        check_frequency(tuning.freq, _RTL_FREQUENCIES)
+        check_frequency(tuning.freq, RTL_SDR.frequencies)
     if tuning.gain is not None:
-        check_gain(tuning.gain, _RTL_GAINS)
-    if tuning.rate > 2.4e6:
+        check_gain(tuning.gain, RTL_SDR.gains)
+    if tuning.rate > RTL_SDR.scan_rate:
         log.warning("an RTL-SDR may drop samples above 2.4 MS/s")
 
 
@@ -140,14 +131,17 @@ def open_radio(tuning: Tuning) -> Radio:
     else:
         device = f"driver=rtlsdr,{arguments}".rstrip(",") if kind == "rtlsdr" else arguments
         block = _uhd(device, tuning.transmit) if kind == "uhd" else _soapy(device, tuning)
-        radio = Radio(block, 0.0, None, controls=Controls(block))
+        controls = Controls(block, driver=driver_of(tuning.spec))
+        radio = Radio(block, 0.0, None, controls=controls, name=_device_name(controls))
+        if not (tuning.transmit or controls.quirks.has_true_time):
+            radio.block = _without_time(block)
     try:
         _set_up(radio, tuning, crystal)
     except (RuntimeError, ValueError, LookupError) as error:
         radio.close()
         if isinstance(error, InputError):
             raise
-        raise InputError(
+        raise RadioError(
             f"the radio refused a setting ({_brief(error)}): check {option('samp_rate')}, {option('center_freq')}, "
             f"{option('gain')} and {option('antenna')}"
         ) from None
@@ -158,7 +152,7 @@ def _set_up(radio: Radio, tuning: Tuning, crystal: float) -> None:
     controls = radio.controls
     assert controls
     radio.crystal = crystal
-    radio.samp_rate = controls.set_rate(tuning.rate) * crystal
+    radio.samp_rate = controls.set_rate(tuning.rate, tuning.transmit) * crystal
     radio.reach = radio.reach or controls.ranges("frequency")
     if tuning.freq:
         radio.tune(tuning.freq)
@@ -168,6 +162,23 @@ def _set_up(radio: Radio, tuning: Tuning, crystal: float) -> None:
     radio.gain = tuning.gain
     if tuning.antenna:
         controls.set_antenna(tuning.antenna)
+
+
+def _device_name(controls: Controls) -> str:
+    with suppress(AttributeError, RuntimeError, LookupError):  # only a USRP tells its model, and not each one
+        return f"USRP {controls.block.get_usrp_info()['mboard_id']}"
+    return f"{controls.quirks.name}, with the driver {controls.driver or 'that SoapySDR chose'}"
+
+
+def _without_time(source: "gr.basic_block") -> "gr.basic_block":
+    """Return the source, behind a gate that drops its `rx_time` tags."""
+    from gnuradio import blocks, gr
+
+    gate = blocks.tag_gate(gr.sizeof_gr_complex, False)
+    gate.set_single_key("rx_time")
+    both = gr.hier_block2("radio", gr.io_signature(0, 0, 0), gr.io_signature(1, 1, gr.sizeof_gr_complex))
+    both.connect(source, gate, both)
+    return both
 
 
 def _brief(error: Exception) -> str:
@@ -180,7 +191,7 @@ def _uhd(arguments: str, transmit: bool) -> "gr.basic_block":
         streams = uhd.stream_args(cpu_format="fc32", channels=[0])
         return uhd.usrp_sink(arguments, streams, "") if transmit else uhd.usrp_source(arguments, streams)
     except (RuntimeError, LookupError, ValueError) as error:
-        raise InputError(
+        raise RadioError(
             f"no USRP could be opened ({_brief(error)}): check its cable, and run uhd_find_devices"
         ) from None
 
@@ -191,7 +202,7 @@ def _soapy(device: str, tuning: Tuning) -> "gr.basic_block":
         block = (soapy.sink if tuning.transmit else soapy.source)(device, "fc32", 1, "", "", [""], [""])
     except (RuntimeError, ValueError) as error:
         driver = re.search(r"driver=(\w+)", device)
-        raise InputError(
+        raise RadioError(
             f"no SoapySDR device {device!r} could be opened ({_brief(error)}): check its cable, install its driver "
             f"(soapysdr-module-{driver[1] if driver else 'all'}), and run SoapySDRUtil --find"
         ) from None
@@ -213,23 +224,24 @@ def _rtl_tcp(address: str, tuning: Tuning) -> Radio:
         ):
             greeting += part
     except (OSError, OverflowError) as error:
-        raise InputError(
+        raise RadioError(
             f"no rtl_tcp server answers at {host}:{port} ({error}): start rtl_tcp there, and close its other clients"
         ) from None
     if len(greeting) < rtl_tcp_relay.GREETING_LEN or not greeting.startswith(b"RTL0"):
-        raise InputError(f"{host}:{port} is not an rtl_tcp server: check the port")
+        raise RadioError(f"{host}:{port} is not an rtl_tcp server: check the port")
+    tuner = RTL_TUNERS.get(int.from_bytes(greeting[4:8], "big"), UNKNOWN_TUNER)
+    greeting = greeting[:4] + tuner.told_as.to_bytes(4, "big") + greeting[8:]
     with server, socket.create_server(("127.0.0.1", 0)) as listener:
+        server.sendall(b"".join(struct.pack(">BI", command, 0) for command in RTL_TCP_RESETS))
         sockets = server.fileno(), listener.fileno()
         command = [sys.executable, "-I", rtl_tcp_relay.__file__, *map(str, sockets), greeting.hex()]
         relay = subprocess.Popen(command, pass_fds=sockets, stdin=subprocess.PIPE, start_new_session=True)
         # psize is the client's own buffer, which it fills with as many bytes as the scheduler asks for.
         local = f"127.0.0.1:{listener.getsockname()[1]}"
         block = osmosdr.source(f"rtl_tcp={local},psize={1 << 20},bias={int(tuning.bias_tee)}")
-    tuner = int.from_bytes(greeting[4:8], "big")
-    frequencies, gains = _RTL_TUNERS.get(tuner, (_RTL_FREQUENCIES, _RTL_GAINS))
-    controls = Controls(block, {"rate": RTL_RATES, "frequency": frequencies, "gain": gains})
-    reach = [(low, _R820T_TOP if tuner in (5, 6) else high) for low, high in frequencies]
-    return Radio(block, 0.0, None, controls=controls, reach=reach, close=relay.kill)
+    controls = Controls(block, {"rate": RTL_SDR.rates, "frequency": tuner.frequencies, "gain": tuner.gains})
+    reach = [(tuner.frequencies[0][0], tuner.top)]
+    return Radio(block, 0.0, None, controls=controls, reach=reach, close=relay.kill, name=f"RTL-SDR with {tuner.name}")
 
 
 def _zmq(address: str, transmit: bool) -> "gr.basic_block":

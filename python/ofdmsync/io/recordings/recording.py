@@ -15,6 +15,7 @@ from ..files import Document
 log = logging.getLogger("ofdmsync")
 
 PIECE = 1 << 17
+_NOTABLE_RATE_STD = 2e-6
 
 
 class Capture(NamedTuple):
@@ -36,10 +37,20 @@ class Recording:
     once: bool = False  # a pipe cannot be opened again
     channels: int = 1  # antennas, of which one is read
     is_real: bool = False  # then `read` gives zeros for Q
+    rate_std: float = 0.0  # how well `samp_rate` is known, as a share of it
+    driver: str | None = None  # of the radio that made it, where the file shows that
 
     @property
     def center_freq(self) -> float | None:
         return self.captures[0].frequency if self.captures else None
+
+    def warn_of_rounding(self) -> None:
+        if self.rate_std > _NOTABLE_RATE_STD:
+            text = (
+                "the rate in %s is rounded to whole hertz, and has no GPS times to fix it. That limits the answer to "
+                "± %.2g ppm: give the exact rate with %s"
+            )
+            log.warning(text, self.name, self.rate_std * 1e6, option("samp_rate"))
 
     def pieces(self) -> Iterator[np.ndarray]:
         """Yield the samples as complex64. Integers are scaled to ±1, and real values are made analytic."""

@@ -22,6 +22,12 @@ _TYPES = {
     (_FLOAT, 64): "<f8",
 }
 _MAX_HEADER = 16 << 20
+KIWISDR = "kiwisdr"
+_NO_FIX = 252  # and above, in a KiwiSDR's count of seconds since its last GPS solution
+_GPS_JITTER = 1e-6  # seconds
+_MOST_STAMPS = 100_000  # an hour at 12 kS/s
+_ROUNDING_STD = 12**-0.5  # Hz
+_ROUND_RATE = 25  # Hz. Every usual rate is a multiple of it, so any other is taken to have been rounded
 
 
 def _chunks(stream: IO[bytes], name: str) -> tuple[dict[bytes, bytes], int, int]:
@@ -107,6 +113,39 @@ def _frequency(chunk: bytes) -> float:
     return float(struct.unpack_from("<I", chunk, 32)[0]) if len(chunk) >= 36 else 0.0
 
 
+def _gps_stamps(stream: IO[bytes], stamp: bytes, size: int, width: int) -> list[tuple[int, float]]:
+    """Return the first sample and the GPS time of each of a KiwiSDR's chunks that has one. The stream stays put."""
+    place = stream.tell()
+    stamps: list[tuple[int, float]] = []
+    count = 0
+    while len(stamp) == 10 and len(stamps) < _MOST_STAMPS:
+        age, _, seconds, nanoseconds = struct.unpack("<BBII", stamp)
+        if age < _NO_FIX and (seconds or nanoseconds):
+            stamps.append((count, seconds + nanoseconds * 1e-9))
+        count += size // width
+        stream.seek(size + size % 2, 1)
+        heads = stream.read(26)
+        if len(heads) < 26 or heads[:4] != b"kiwi" or heads[18:22] != b"data":
+            break
+        stamp = heads[8:18]
+        size = int.from_bytes(heads[22:], "little")
+    stream.seek(place)
+    return stamps
+
+
+def _gps_rate(stamps: list[tuple[int, float]], stated: int) -> tuple[float, float] | None:
+    """Return the rate and its relative deviation. Steps over a lost chunk or the end of the GPS week are left out."""
+    samples, seconds = np.diff(np.reshape(stamps, (-1, 2)), axis=0).T
+    is_steady = np.abs(seconds * stated - samples) < 1e-3 * samples
+    if not is_steady.any():
+        return None
+    runs = 1 + np.count_nonzero(np.diff(np.flatnonzero(is_steady)) > 1)
+    span = seconds[is_steady].sum()
+    rate = samples[is_steady].sum() / span
+    jitter = max(_GPS_JITTER, np.std(seconds[is_steady] - samples[is_steady] / rate))
+    return float(rate), float(jitter * np.sqrt(2 * runs) / span)
+
+
 def open_wav(stream: IO[bytes], name: str, file_size: int | None) -> Recording:
     chunks, stated, place = _chunks(stream, name)
     header = chunks.get(b"fmt ", b"")
@@ -128,11 +167,17 @@ def open_wav(stream: IO[bytes], name: str, file_size: int | None) -> Recording:
         size = file_size - place
     dtype = _TYPES[code, bits]
     frequency = _frequency(chunks.get(b"auxi", b""))
+    exact_rate, rate_std = float(rate), _ROUNDING_STD / rate if rate % _ROUND_RATE else 0.0
+    if b"kiwi" in chunks:
+        stamps = _gps_stamps(stream, chunks[b"kiwi"], stated, channels * bits // 8) if file_size else []
+        exact_rate, rate_std = _gps_rate(stamps, rate) or (exact_rate, _ROUNDING_STD / max(rate, 1))
     return Recording(
         name,
         lambda: (_samples(data, dtype, channels) for data in _data(stream, name, channels * bits // 8, size) if data),
         None if size is None or b"kiwi" in chunks else size // (channels * bits // 8),
-        float(rate) or None,
+        exact_rate or None,
         [Capture(0, frequency)] if frequency else [],
         is_real=channels == 1,
+        rate_std=rate_std,
+        driver=KIWISDR if b"kiwi" in chunks else None,
     )
