@@ -82,4 +82,5 @@ def test_release_2s_recordings_give_its_results(cli, name):
     for kind, options in (("frames", []), ("readings", ["--summary"])):
         then = [json.loads(line) for line in (folder / f"{name}.{kind}.jsonl").read_text().splitlines()]
         now = cli("analyze", folder / f"{name}.sigmf-meta", "--json", *options).records
-        assert now == [close_to(each, 2e-3) for each in then]
+        assert len(now) == len(then)
+        assert [{key: new[key] for key in old} for new, old in zip(now, then)] == [close_to(old, 2e-3) for old in then]

@@ -10,6 +10,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 
     from .receiver.records import FrameRecord, TransmitterRecord
     from .survey.identification import SignalRecord
+    from .survey.planning import Plan
     from .survey.request import Samples, Source
 
 log = logging.getLogger("ofdmsync")
@@ -283,11 +285,14 @@ def _explained(source: Source) -> Iterator[None]:
 
 @dataclass
 class Analysis:
-    """`frames` has a dict a frame, `readings` one a transmitter (the busiest first), and `notes` the assumptions."""
+    """`frames` has a dict a frame, `readings` one a transmitter (the busiest first), and `notes` the assumptions.
+
+    A link that was measured against what was sent, or by its prefixes and carriers, has no frames and no `waveform`.
+    """
 
     frames: list[FrameRecord] = field(repr=False)
     readings: list[TransmitterRecord]
-    waveform: Waveform
+    waveform: Waveform | None
     notes: list[str]
     _draw: Callable[[], Figure] | None = field(default=None, repr=False)
 
@@ -296,6 +301,13 @@ class Analysis:
         if not self._draw:
             raise InputError("no frame was found, so there is nothing to plot")
         return self._draw()
+
+
+def _link_figure(plan: Plan) -> Figure:
+    from .cli.link_plot import link_figure
+
+    assert plan.link
+    return link_figure(plan.link, plan.recording)
 
 
 def analyze(
@@ -307,6 +319,8 @@ def analyze(
     format: str | None = None,
     variable: str | None = None,
     channel: int | None = None,
+    sent: Samples | None = None,
+    sent_rate: float | None = None,
     **options: Any,
 ) -> Analysis:
     """Find the frames in complex samples or in a recording, and measure their offsets.
@@ -314,11 +328,14 @@ def analyze(
     Raises ValueError with the cause if the input is unusable. Noise gives no frames, and a warning in the log.
 
     Args:
-        waveform: a preset's name, a Waveform or a waveform file. None finds the preset, or learns the link.
+        waveform: a preset's name, a Waveform or a waveform file. None finds the preset, or learns the link, or
+            measures any other OFDM by its prefixes and carriers.
         samp_rate, center_freq: in Hz; by default the recording's own.
         format: the file's, such as `cs16`, if its name and header do not tell.
         variable: the array to read from a .mat or .npz file.
         channel: the antenna to read, from 0, where there are several.
+        sent: the samples that the transmitter was given, or their file. They are then fitted, and no frames are sought.
+        sent_rate: theirs, in Hz; by default their file's, or the recording's.
 
     Options:
         track (bool): False uses the preambles alone.
@@ -334,18 +351,23 @@ def analyze(
     from .cli.advice import explain, notes
     from .cli.frame_plot import Plot
     from .receiver.records import Frames, frame_records, plain
-    from .survey.analysis import final_readings, receive, tapped
+    from .survey.analysis import plan_against_sent, plan_readings, receive, tapped
     from .survey.planning import make_plan
-    from .survey.request import Request, Source
+    from .survey.request import Request, Source, open_sent
 
     source = Source(samples_or_path, samp_rate, center_freq, format, variable, channel)
     request = Request(waveform, **options)
     with _explained(source):
-        plan = make_plan(source.open(), source, request)
+        recording = source.open(may_be_real=sent is not None)
+        reference = open_sent(sent, sent_rate)
+        plan = plan_against_sent(recording, reference, request) if reference else make_plan(recording, source, request)
     if plan.absence:
         reason = explain(plan.absence, source)
         log.warning("%s", reason)
         return Analysis([], [], plan.settings.waveform, [reason])
+    if plan.link and not plan.has_frames:
+        figure = partial(_link_figure, plan)
+        return Analysis([], plan_readings(plan, request, None), None, notes(plan, request), figure)
     frames: list[FrameRecord] = []
     plot = Plot(plan.settings)
 
@@ -355,7 +377,7 @@ def analyze(
         for record in rows:
             plot.add(record)
 
-    readings = final_readings(receive(tapped(plan.recording, [plot.keep]), plan.settings, on_frames))
+    readings = plan_readings(plan, request, receive(tapped(plan.recording, [plot.keep]), plan.settings, on_frames))
     name = plan.recording.name
     draw = (lambda: plot.draw(name, readings)) if frames else None
     return Analysis(frames, readings, plan.settings.waveform, notes(plan, request), draw)

@@ -7,7 +7,7 @@ from gnuradio import gr
 from ..dsp import checks
 from ..dsp.errors import InputError
 from ..io.radios.drivers import Radio, Tuning, check_radio, open_radio
-from ..io.recordings.reader import open_recording
+from ..survey.request import Source
 from .support.plumbing import rate_converter, recording_source
 
 
@@ -39,7 +39,7 @@ class radio_source(gr.hier_block2):
         if is_recording(source):
             if ppm:
                 raise InputError("ppm is for a radio: correct a recording first, with the command correct")
-            recording = open_recording(str(source))
+            recording = Source(source).open()
             self._radio = Radio(recording_source(recording), recording.samp_rate or rate, recording.center_freq)
         else:
             tuning = Tuning(source, rate, checks.optional_positive("center_freq", center_freq), gain, ppm=ppm)

@@ -5,8 +5,11 @@ from collections.abc import Iterator
 
 from ..dsp.choices import UNKNOWN
 from ..signals.waveform import Waveform
+from ..survey.any_link import LinkOffsets
+from ..survey.blind import BlindFit
 from ..survey.diagnosis import Fault, Findings, NotFound, Step, WantedFrames, next_step
 from ..survey.known_signals import FrameFind, StationFind, nominal_offset
+from ..survey.learning import NAME as LEARNT
 from ..survey.planning import Plan
 from ..survey.request import Request, Source, Target
 from ..survey.survey import Signal
@@ -28,8 +31,7 @@ def _typed(name: str, value: object) -> str:
     """Write one option as it is typed."""
     if value is True:
         return flag(name)
-    if isinstance(value, tuple):
-        return f"{flag(name)} " + ",".join(f"{seconds * 1e6:.9g}us" for seconds in value)
+
     if isinstance(value, float):
         return f"{flag(name)} {hertz_option(value)}"
     return f"{flag(name)} {'HZ' if value is None else shlex.quote(str(value))}"
@@ -61,6 +63,7 @@ def describe(signal: Signal, rate: float | None) -> str:
 def describe_waveform(waveform: Waveform) -> str:
     stock = "GNU Radio's ofdm_tx, " if waveform.standard else ""
     kind = "two different training symbols" if waveform.first_training is not None else "one training symbol twice"
+    kind = f"one training symbol {waveform.training_symbols} times" if waveform.training_symbols > 2 else kind
     length = "any number of" if waveform.payload_symbols == UNKNOWN else waveform.payload_symbols
     payload = f", {length} {waveform.modulation} symbols" if waveform.has_payload and not stock else ""
     return (
@@ -92,24 +95,59 @@ def _changes(find: FrameFind) -> Iterator[tuple[str, str]]:
         yield f"the CFO is about {find.cfo:+.1f} subcarriers", typed
 
 
+_WHOLE_SUBCARRIERS = {
+    "symmetry": "assumed for the CFO's whole subcarriers: the carriers lie symmetric about an empty one",
+    "guess": "the carriers are not symmetric about an empty one, so the CFO may be off by whole subcarriers",
+    "no mixer": "the samples are real and show no frequency shift, as from a sound card: there is no CFO",
+}
+
+
+def _rate_note(step: float | None, rate: float | None, request: Request) -> str:
+    """`step` is the recording's nominal rate over the transmitter's, or None if that is unknown."""
+    if step is None:
+        cause = "--waveform-rate" if request.waveform_rate else "the recording's rate, or at any one usual rate"
+        return (
+            f"there is no SFO: the symbols are no plain whole number of samples at {cause}. "
+            "Give --rate and --waveform-rate, the transmitter's exact rate, or give --sent"
+        )
+    assumed = "assumed for the SFO: the transmitter's nominal rate is"
+    if request.waveform_rate:
+        return f"{assumed} --waveform-rate"
+    if rate and step != 1:
+        return (
+            f"{assumed} {hertz_option(rate / step)}S/s, recorded at {hertz_option(rate)}S/s. "
+            "That pair explains the symbols' length; --waveform-rate settles it"
+        )
+    return f"{assumed} the recording's own rate, at which a symbol is a whole number of samples"
+
+
+def _link_notes(link: LinkOffsets, plan: Plan, request: Request) -> Iterator[str]:
+    fit = link.fit
+    rate = plan.recording.samp_rate
+    if isinstance(fit, BlindFit):
+        found = f"{fit.symbols} OFDM symbols of {fit.useful:.1f} + {fit.symbol.value - fit.useful:.1f} samples"
+        if not plan.has_frames:
+            yield f"no frames were learnt: measured {found} by their {fit.basis}"
+        elif fit.loop:
+            yield f"one frame is sent in a loop, with the same errors each time: measured {found} without decisions"
+        else:
+            yield f"the payload is not what was learnt, as with 8-PSK or DQPSK: measured {found} without decisions"
+        yield _rate_note(fit.nominal and fit.nominal.step, rate, request)
+    if link.whole_subcarriers:
+        yield _WHOLE_SUBCARRIERS[link.whole_subcarriers]
+    if rate and link.offset and request.offset is None:
+        yield f"the signal lies off centre: using --offset {hertz_option(link.offset * rate)}"
+
+
 def notes(plan: Plan, request: Request) -> list[str]:
     """Say what was found out about a recording, and what was assumed."""
-    lines = []
-    if plan.learnt:
-        lines.append(f"learnt the link: {describe_waveform(plan.settings.waveform)}")
-        if plan.learnt.is_symmetric:
-            lines.append("assumed for the CFO's whole subcarriers: the carriers lie symmetric about an empty one")
-        else:
-            lines.append(
-                "the carriers are not symmetric about an empty one, so the CFO may be off by whole subcarriers"
-            )
-        rate = "the recording's own rate, at which a symbol is a whole number of samples"
-        lines.append(
-            f"assumed for the SFO: the transmitter's nominal rate is "
-            f"{'--waveform-rate' if request.waveform_rate else rate}"
-        )
-    elif plan.is_recognised:
+    lines = [f"learnt the link: {describe_waveform(plan.settings.waveform)}"] if plan.learnt else []
+    if plan.is_recognised:
         lines.append(f"the frames are {plan.settings.waveform.name}")
+    if plan.link:
+        return [*lines, *_link_notes(plan.link, plan, request)]
+    if plan.learnt:
+        lines += [_WHOLE_SUBCARRIERS[plan.learnt.whole_subcarriers], _rate_note(1.0, None, request)]
     for found, typed in _changes(plan.applied) if plan.applied else ():
         lines.append(f"{found}: resampling" if typed.startswith("--rate") else f"{found}: using {typed}")
     return lines
@@ -139,14 +177,14 @@ def _remark(signal: Signal, findings: Findings, wanted: WantedFrames | Target | 
         return "it is no station that we know"
     if signal.frames and wanted:
         parts = [f"{found}: give {typed}" for found, typed in _changes(signal.frames)]
-        if signal.frames.given not in wanted.asked and not signal.is_learnable:
+        if signal.frames.given not in wanted.asked and signal.kind != LEARNT:
             parts.insert(0, f"give --waveform {signal.kind}")
         return "; and ".join(parts)
     if signal.station:
         return "a station has no preamble, so measure it with the command calibrate"
     if wanted and len(wanted.asked) == 1:
         return "the command analyze measures such a link if it is given no --waveform"
-    return "no preamble comes again, or the transmitter's rate is not the recording's: give --waveform-rate"
+    return "its symbols are too few or too weak to follow. Give --sent, the samples that the transmitter was given"
 
 
 def _absence(wanted: WantedFrames | Target | None) -> str:
@@ -178,7 +216,8 @@ def explain(error: NotFound, source: Source | None) -> str:
     )
     if isinstance(wanted, Target) and signal.station and wanted.swap_iq and not step.options.pop("swap_iq", False):
         step.options["swap_iq"] = True  # the station was looked for after the user's swap
-    if source and not is_same_command:
+    is_open = isinstance(wanted, WantedFrames) and len(wanted.asked) > 1
+    if source and not is_same_command and not (is_open and step == Step("analyze", {})):
         text += f". Try `{command_line(step, source)}`"
     remark = _remark(signal, findings, wanted)
     return f"{text}. As asked, {_absence(wanted)}: {remark}".removesuffix(": ")

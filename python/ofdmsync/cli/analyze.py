@@ -1,6 +1,7 @@
 """Find the frames in a recording, and report their carrier and sampling offsets.
 
-It finds the preset or learns the link, with any other rate or frequency that the frames need, and says so.
+It finds the preset or learns the link, with any other rate or frequency that the frames need, and says so. Other
+OFDM is measured by its prefixes and carriers. With --sent, it needs no structure at all.
 """
 
 from __future__ import annotations
@@ -27,6 +28,8 @@ if TYPE_CHECKING:
     from ..receiver.chain import Totals
     from ..receiver.records import FrameRecord, Frames, TransmitterRecord
     from ..receiver.settings import Settings
+    from ..survey.planning import Plan
+    from ..survey.request import Request
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -102,13 +105,9 @@ def _print_json(record: FrameRecord | TransmitterRecord) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    from ..io.files import save_figure
-    from ..io.waveform_file import save_waveform
-    from ..receiver.records import each_record
-    from ..survey.analysis import final_readings, receive, tapped
+    from ..survey.analysis import plan_against_sent
     from ..survey.planning import make_plan
-    from .advice import describe_waveform, explain, notes
-    from .frame_plot import Plot
+    from .advice import explain, notes
 
     recording = shared.open_input(options)
     if options.plot:
@@ -117,10 +116,55 @@ def run(options: argparse.Namespace) -> int:
         options.outputs.claim(path)
     source = shared.source_from(options)
     request = shared.request_from(options)
-    plan = make_plan(recording, source, request)
+    sent = shared.open_sent(options)
+    if sent:
+        _refuse_frame_outputs(options, "--sent finds no frames")
+    plan = plan_against_sent(recording, sent, request) if sent else make_plan(recording, source, request)
     if plan.absence:
         print(explain(plan.absence, source), file=sys.stderr)
         return int(bool(options.save_waveform or options.packets))
+    plan.recording.warn_of_rounding()
+    for note in notes(plan, request):
+        print(f"note: {note}", file=sys.stderr)
+    (_report_frames if plan.has_frames else _report_link)(options, plan, request)
+    return 0
+
+
+def _refuse_frame_outputs(options: argparse.Namespace, cause: str) -> None:
+    for name in ("annotate", "packets", "save_waveform"):
+        if getattr(options, name):
+            raise InputError(f"{cause}, so {shared.flag(name)} has nothing to write: leave it out")
+
+
+def _report_link(options: argparse.Namespace, plan: Plan, request: Request) -> None:
+    """Give the one reading of a link that was measured without frames."""
+    from ..io.files import save_figure
+    from ..survey.analysis import plan_readings
+
+    assert plan.link
+    (reading,) = plan_readings(plan, request, None)
+    if options.json:
+        _print_json(reading)
+    else:
+        found = "Copies of what was sent" if options.sent else "Runs of symbols"
+        snr = f", at an SNR of {reading['snr_db']:.1f} dB" if "snr_db" in reading else ""
+        print(f"{found}: {reading['frames']}{snr}. Each ± is one standard deviation.")
+        print_readings([reading])
+    if options.plot:
+        from .link_plot import link_figure
+
+        save_figure(link_figure(plan.link, plan.recording), options.plot)
+    _refuse_frame_outputs(options, "no frames were learnt")
+
+
+def _report_frames(options: argparse.Namespace, plan: Plan, request: Request) -> None:
+    from ..io.files import save_figure
+    from ..io.waveform_file import save_waveform
+    from ..receiver.records import each_record
+    from ..survey.analysis import plan_readings, receive, tapped
+    from .advice import describe_waveform
+    from .frame_plot import Plot
+
     recording = plan.recording
     settings = plan.settings
     if options.packets and not settings.packets:
@@ -128,8 +172,6 @@ def run(options: argparse.Namespace) -> int:
             f"--packets reads the tracked frames of GNU Radio's ofdm_tx, and these are "
             f"{settings.waveform.name}'s, or --no-track was given"
         )
-    for note in notes(plan, request):
-        print(f"note: {note}", file=sys.stderr)
     if options.track and not settings.track:
         print(f"note: {settings.waveform.name} has no payload to track", file=sys.stderr)
     if options.save_waveform:
@@ -157,7 +199,7 @@ def run(options: argparse.Namespace) -> int:
         if options.packets:
             on_frames = stack.enter_context(_packet_writer(options.packets, on_frames))
         totals = engine(tapped(recording, taps), settings, on_frames)
-    readings = final_readings(totals)
+    readings = plan_readings(plan, request, totals)
     if options.plot and readings:
         save_figure(plot.draw(recording.name, readings), options.plot)
     if not options.json:
@@ -165,7 +207,6 @@ def run(options: argparse.Namespace) -> int:
     elif options.summary:
         for reading in readings:
             _print_json(reading)
-    return 0
 
 
 def _summarise(totals: Totals, readings: list[TransmitterRecord]) -> None:
@@ -176,7 +217,10 @@ def _summarise(totals: Totals, readings: list[TransmitterRecord]) -> None:
     tracked = f", {totals.tracked} tracked" if settings.track else ""
     sources = f" from {len(readings)} transmitters" if len(readings) > 1 else ""
     print(f"\n{totals.frames} frames{sources}{tracked}. Each ± is one standard deviation.")
-    (print_devices if settings.by_address else print_readings)(readings, settings.spacing)
+    if settings.by_address:
+        print_devices(readings, settings.spacing)
+    else:
+        print_readings(readings)
     fixes = {
         REASONS[
             state.WRONG_SIGNS
@@ -187,7 +231,12 @@ def _summarise(totals: Totals, readings: list[TransmitterRecord]) -> None:
     for reason, count in totals.failures.most_common(1) if 2 * totals.tracked < totals.frames else ():
         has_fix = reason in fixes and not settings.waveform.framing.header_symbols
         print(f"{count} frames were not tracked: {reason}{f'; {fixes[reason]}' if has_fix else ''}.")
-    if not settings.track and not settings.frame_period and readings:
+    if (
+        not settings.track
+        and not settings.frame_period
+        and readings
+        and readings[0].get("basis") not in ("carriers", "prefixes")
+    ):
         fix = (
             "leave out --no-track" if settings.waveform.has_payload else "give --payload-symbols if there is a payload"
         )

@@ -11,7 +11,7 @@ import argparse
 import contextlib
 import sys
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from ..dsp.errors import InputError
 from ..progress import reading_progress
@@ -19,9 +19,11 @@ from . import options as shared
 from .text import print_readings
 
 if TYPE_CHECKING:
+    from ..dsp.resampling import Corrector
     from ..io.recordings.recording import Recording
     from ..receiver.records import Frames, TransmitterRecord
     from ..receiver.settings import Settings
+    from ..survey.planning import Plan
 
 _OUTDATED = "ofdmsync:truth", "core:offset"
 _STRETCH_SECONDS = 1.0  # a crystal that warms up moves by less than 0.2 ppm in this time
@@ -61,7 +63,7 @@ def _measure(recording: Recording, settings: Settings) -> list[tuple[int, float,
         )
     with contextlib.redirect_stdout(sys.stderr):
         print(f"Measured on {chain.totals.frames} frames:")
-        print_readings(readings, settings.spacing)
+        print_readings(readings)
     if len(readings) > 1:
         log.warning("there are %d transmitters: correcting for the one with most frames", len(readings))
     schedule = []
@@ -87,34 +89,75 @@ def _given(options: argparse.Namespace, settings: Settings) -> list[tuple[int, f
     return [(0, checks.cfo(cfo / (settings.spacing or 1.0) if is_hertz else cfo, settings.waveform.fft_len), sfo)]
 
 
-def _open(options: argparse.Namespace, is_given: bool) -> tuple[Recording, Settings]:
-    from ..survey.planning import candidates_for, make_plan
+def _plan(options: argparse.Namespace, is_given: bool) -> Plan:
+    from ..io.recordings.reader import Replay
+    from ..survey.analysis import plan_against_sent
+    from ..survey.planning import Plan, candidates_for, make_plan
     from .advice import notes
 
     source = shared.source_from(options)
     request = shared.request_from(options)
     recording = shared.open_input(options)
+    sent = shared.open_sent(options)
+    if is_given and sent:
+        raise InputError("--sent measures the offsets: leave out --cfo and --sfo")
     if is_given:
-        return recording, candidates_for(recording, request)[0]
-    plan = make_plan(recording, source, request)
+        return Plan(recording, candidates_for(recording, request)[0])
+    if sent:
+        replay = Replay(recording, lambda: source.open(may_be_real=True))
+        plan = plan_against_sent(replay.as_recording(), sent, request)
+        plan = plan._replace(recording=replace(replay.again(), samp_rate=plan.recording.samp_rate))
+    else:
+        plan = make_plan(recording, source, request)
     if plan.absence:
         raise plan.absence
     for note in notes(plan, request):
         print(f"note: {note}", file=sys.stderr)
-    return plan.recording, plan.settings
+    return plan
+
+
+def _correct_link(options: argparse.Namespace, plan: Plan) -> int:
+    """Remove one CFO and one SFO from all of a link's recording, and write it at the transmitter's rate."""
+    link = plan.link
+    assert link
+    recording = plan.recording
+    with contextlib.redirect_stdout(sys.stderr):
+        print_readings([cast("TransmitterRecord", link.record(recording, None))])
+    rate = recording.samp_rate
+    offset = link.offset * (rate or 0.0)
+    return _write(options, recording, link.corrector(options.swap_iq), rate and rate / link.step, offset)
+
+
+def _write(
+    options: argparse.Namespace, recording: Recording, corrector: Corrector, rate: float | None, offset: float = 0.0
+) -> int:
+    """Write the recording through a corrector that does not change. `offset` is the Hz by which its centre moves."""
+    from ..dsp.resampling import correct_stretches
+    from ..io.recordings.writer import Writer
+
+    info = {key: value for key, value in recording.metadata.get("global", {}).items() if key not in _OUTDATED}
+    writer = Writer(options.output, rate, options.outputs, inherited={"global": info})
+    if writer.metadata:
+        for capture in recording.captures:
+            start = corrector.resampler.output_index(capture.start)
+            writer.metadata.add_capture(
+                capture._replace(start=start, frequency=capture.frequency and capture.frequency + offset)
+            )
+    with writer:
+        for samples in correct_stretches(recording.pieces(), corrector):
+            writer.write(samples)
+    print(f"Wrote {writer.count} samples to {options.output}", file=sys.stderr)
+    return 0
 
 
 def _correct_station(options: argparse.Namespace, recording: Recording) -> int:
     """Take the crystal's error out of a station's recording, which keeps its rate and its centre."""
-    from ..dsp.resampling import Corrector, correct_stretches
+    from ..dsp.resampling import Corrector
     from ..io.recordings.reader import Replay
-    from ..io.recordings.writer import Writer
     from ..survey.calibration import calibrate_recording
     from ..survey.request import Target
     from .calibration_text import measurement_lines
 
-    info = {key: value for key, value in recording.metadata.get("global", {}).items() if key not in _OUTDATED}
-    writer = Writer(options.output, recording.samp_rate, options.outputs, inherited={"global": info})
     replay = Replay(recording, shared.source_from(options).open)
     rate = recording.samp_rate or 1.0
     frequency = recording.center_freq
@@ -133,15 +176,7 @@ def _correct_station(options: argparse.Namespace, recording: Recording) -> int:
     if cfo is None and not frequency:
         print("warning: only the clock is corrected, and not the carrier: give --freq", file=sys.stderr)
     shift = (-fast * (frequency or 0.0) / (1 + fast) if cfo is None else cfo) / rate
-    recording = replay.again()
-    for capture in recording.captures if writer.metadata else ():
-        assert writer.metadata
-        writer.metadata.add_capture(capture._replace(start=round(capture.start / (1 + fast))))
-    with writer:
-        for samples in correct_stretches(recording.pieces(), Corrector(shift, 1 + fast, options.swap_iq)):
-            writer.write(samples)
-    print(f"Wrote {writer.count} samples to {options.output}", file=sys.stderr)
-    return 0
+    return _write(options, replay.again(), Corrector(shift, 1 + fast, options.swap_iq), recording.samp_rate)
 
 
 def run(options: argparse.Namespace) -> int:
@@ -153,9 +188,13 @@ def run(options: argparse.Namespace) -> int:
 
     is_given = options.cfo is not None or options.sfo is not None
     try:
-        recording, settings = _open(options, is_given)
+        plan = _plan(options, is_given)
     except StationFound as found:
         return _correct_station(options, found.recording)
+    if plan.link:
+        return _correct_link(options, plan)
+    recording = plan.recording
+    settings = plan.settings
     info = {
         key: value
         for key, value in recording.metadata.get("global", {}).items()

@@ -37,5 +37,5 @@ def run(options: argparse.Namespace) -> int:
     if not totals.frames:
         raise InputError("no frame was found: raise --snr")
     print(f"\n{totals.frames} of {link.frames} frames found, {totals.tracked} tracked. Truth: {truth}. Combined:")
-    print_readings(totals.readings.all(), None)
+    print_readings(totals.readings.all())
     return 0

@@ -193,6 +193,7 @@ def add_input(parser: argparse.ArgumentParser, name: str) -> None:
 
 def add_recording(parser: argparse.ArgumentParser, name: str) -> None:
     add_input(parser, name)
+    add_sent(parser)
     add_waveform(parser, "find out")
     add_receiver(parser)
     add_ppm(parser)
@@ -210,9 +211,27 @@ def source_from(options: argparse.Namespace) -> Source:
 
 def open_input(options: argparse.Namespace) -> Recording:
     """Open the command's recording, and protect its files from the command's outputs."""
-    recording = source_from(options).open()
+    recording = source_from(options).open(may_be_real=bool(getattr(options, "sent", None)))
     options.outputs.protect(*recording.paths)
     return recording
+
+
+def add_sent(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--sent", metavar="FILE", help="the samples that the transmitter was given, to measure against")
+    parser.add_argument(
+        "--sent-rate", type=positive_hertz, metavar="HZ", help="their rate (default: the file's, or the recording's)"
+    )
+    parser.add_argument("--sent-format", metavar="FORMAT", help="as --format, for that file")
+    parser.add_argument("--sent-variable", metavar="NAME", help="as --variable, for that file")
+
+
+def open_sent(options: argparse.Namespace) -> Recording | None:
+    from ..survey.request import open_sent
+
+    sent = open_sent(options.sent, options.sent_rate, options.sent_format, options.sent_variable)
+    if sent:
+        options.outputs.protect(*sent.paths)
+    return sent
 
 
 def add_plot(parser: argparse.ArgumentParser, what: str) -> None:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ..receiver.records import FrameRecord, TransmitterRecord
@@ -55,20 +56,39 @@ class FrameTable:
         print("  ".join(f"{value:>{width}}" for _, width, value in cells).rstrip())
 
 
-def print_readings(readings: list[TransmitterRecord], spacing: float | None) -> None:
-    """Print each transmitter's combined offsets. `spacing` is the subcarrier spacing in Hz."""
+def _cfo_in_units(reading: Mapping[str, Any]) -> Iterator[str]:
+    for key, unit in (("cfo", "subcarriers"), ("cfo_hz", "Hz")):
+        if reading.get(key) is not None:
+            yield f"{uncertain(reading[key], reading[f'{key}_std'])} {unit}"
+    if reading["cfo"] is None and "cfo_cycles" in reading:
+        yield f"{uncertain(reading['cfo_cycles'], reading['cfo_cycles_std'], 1e6)} cycles in a million samples"
+
+
+def print_readings(readings: list[TransmitterRecord]) -> None:
+    """Print each transmitter's combined offsets."""
     for reading in readings:
         if len(readings) > 1:
             print(f"Transmitter {reading['transmitter']}, {reading['frames']} frames:")
-        hertz = f" = {uncertain(reading['cfo'], reading['cfo_std'], spacing)} Hz" if spacing else ""
-        print(f"  CFO  {uncertain(reading['cfo'], reading['cfo_std'])} subcarriers{hertz}")
-        if "sfo" in reading:
+        print(f"  CFO  {' = '.join(_cfo_in_units(reading))}")
+        if reading.get("offset_hz"):
+            print(f"       counted from {reading['offset_hz'] / 1e3:+.7g} kHz off the recording's centre")
+        if reading.get("sfo") is not None:
             print(f"  SFO  {uncertain(reading['sfo'], reading['sfo_std'], 1e6)} ppm, from {reading['basis']}")
             if "ppm_correction" in reading:
                 correction = uncertain(reading["ppm_correction"], reading["ppm_correction_std"])
                 print(f"  Receiver's correction  {correction} ppm, if the transmitter's clock is right")
         else:
-            print("  SFO  unknown: this method's values must not be averaged")
+            cause = (
+                "the transmitter's rate is not known"
+                if "sfo" in reading
+                else "this method's values must not be averaged"
+            )
+            print(f"  SFO  unknown: {cause}")
+        if "frames_disagree" in reading:
+            print(
+                f"  The frames disagree: two groups lie {reading['frames_disagree']:.2g} subcarriers apart, as two "
+                "transmitters would. The deviations cover both"
+            )
         if "period_unused" in reading:
             print(f"  --frame-period gave nothing: {reading['period_unused']}")
         if "timing_jumps" in reading:

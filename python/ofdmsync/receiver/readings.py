@@ -14,7 +14,7 @@ from .clock.clock import Clock, Reading
 from .clock.sorting import Observation
 from .records import Record, TransmitterRecord, address_text, number_in
 
-_USEFUL_SFO = 2e-6  # a correction is offered once the SFO is known this well
+USEFUL_SFO = 2e-6  # a correction is offered once the SFO is known this well
 _LOOSEST_TIMING = 1e3  # samples
 
 
@@ -24,7 +24,7 @@ def add_units(record: TransmitterRecord, spacing: float | None, frequency: float
         record["sfo_ppm"] = record["sfo"] * 1e6
     if spacing:
         record["cfo_hz"] = record["cfo"] * spacing
-    if record.get("sfo_std", math.inf) <= _USEFUL_SFO:
+    if record.get("sfo_std", math.inf) <= USEFUL_SFO:
         record["ppm_correction"] = crystal_error(record["sfo"]) * 1e6
         record["ppm_correction_std"] = record["sfo_std"] * 1e6
     if spacing and frequency:
@@ -129,6 +129,10 @@ class Readings:
         if reading.address:
             record["address"] = address_text(reading.address)
         add_units(record, self._samp_rate and self._samp_rate / self._waveform.fft_len, self._tuned or self.center_freq)
+        if self._samp_rate:
+            record["cfo_hz_std"] = reading.cfo_std * self._samp_rate / self._waveform.fft_len
+        if reading.disagreement:
+            record["frames_disagree"] = reading.disagreement
         if reading.address:
             record["snr_db"] = self.snrs_db.get(reading.transmitter, 0.0)
         return record

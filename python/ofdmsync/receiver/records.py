@@ -69,6 +69,11 @@ class TransmitterRecord(TypedDict, total=False):
     address: str
     sfo_ppm: float
     cfo_hz: float
+    cfo_hz_std: float
+    offset_hz: float  # from the recording's centre to where the CFO counts from
+    whole_subcarriers: str  # of the CFO, for an unknown link: `symmetry`, `no mixer` or `guess`
+    cfo_modulo_hz: float  # what a guess may be off by multiples of
+    frames_disagree: float  # subcarriers between two groups of frames, which may be two transmitters
     ppm_correction: float
     ppm_correction_std: float
     cfo_ppm: float

@@ -3,14 +3,20 @@
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
+from ..dsp.errors import InputError, option
 from ..io.recordings.recording import Recording
 from ..receiver.chain import Chain, Totals
 from ..receiver.records import Frames, TransmitterRecord
 from ..receiver.settings import Settings
 from ..signals import wifi
+from ..signals.waveform import Waveform
+from .any_link import measure_against_sent
+from .planning import Plan
+from .request import Request
 
 
 def tapped(recording: Recording, taps: Iterable[Callable[[np.ndarray], object]]) -> Recording:
@@ -22,7 +28,7 @@ def tapped(recording: Recording, taps: Iterable[Callable[[np.ndarray], object]])
                 tap(piece)
             yield piece
 
-    return replace(recording, read=read, is_real=False)
+    return replace(recording, read=read, is_analytic=True)
 
 
 def receive(recording: Recording, settings: Settings, on_frames: Callable[[Frames], None]) -> Totals:
@@ -39,6 +45,8 @@ def final_readings(totals: Totals, is_corrected: bool = False) -> list[Transmitt
     """
     settings = totals.settings
     readings = totals.readings.all()
+    for reading in readings if settings.samp_rate else ():
+        reading["offset_hz"] = settings.offset + 0.0
     if settings.by_address and settings.center_freq and (is_corrected or settings.ppm is not None):
         for reading in readings:
             if "cfo_ppm_std" in reading:
@@ -60,3 +68,31 @@ def _standing(reading: TransmitterRecord, tolerance: float) -> str:
     if any(value - margin > tolerance for value, margin in margins):
         return "outside"
     return "inside" if all(value + margin < tolerance for value, margin in margins) else "too near to tell"
+
+
+def plan_readings(plan: Plan, request: Request, totals: Totals | None) -> list[TransmitterRecord]:
+    """Return a recording's readings, with what its plan has assumed. `totals` is None if it has no frames."""
+    readings = final_readings(totals) if totals else []
+    if plan.link:
+        record = plan.link.record(plan.recording, request.ppm)
+        return [cast(TransmitterRecord, record | ({"frames": totals.frames} if totals else {}))]
+    for reading in readings:
+        if plan.learnt:
+            reading["whole_subcarriers"] = plan.learnt.whole_subcarriers
+        if reading.get("whole_subcarriers") == "guess" and plan.settings.spacing:
+            reading["cfo_modulo_hz"] = plan.settings.spacing
+        if plan.recording.rate_std and "sfo_std" in reading:
+            reading["sfo_std"] = math.hypot(reading["sfo_std"], plan.recording.rate_std)
+            if "ppm_correction_std" in reading:
+                reading["ppm_correction_std"] = reading["sfo_std"] * 1e6
+    return readings
+
+
+def plan_against_sent(recording: Recording, sent: Recording, request: Request) -> Plan:
+    """Return a plan with no frames, whose `link` is the fit to what was sent. It reads the recording."""
+    for name in ("waveform", "waveform_rate", "by_address", "frame_period", "payload_symbols", "modulation"):
+        if getattr(request, name):
+            hint = f": give {option('sent_rate')}" if name == "waveform_rate" else ": leave it out"
+            raise InputError(f"{option('sent')} needs no {option(name)}{hint}")
+    link = measure_against_sent(recording, sent, request)
+    return Plan(recording, Settings(Waveform.preset("qpsk64"), recording.samp_rate), link=link)

@@ -17,13 +17,13 @@ from ..receiver.settings import Settings, step_between
 from ..signals.waveform import Waveform
 from . import learning, occupancy
 from .known_signals import FrameFind, StationFind, loudest
-from .learning import whole_shape
 from .request import Request, Target
 from .survey import Signal, Survey, cleaned
 
 _NEAR_FULL_SCALE = 0.12  # share of the values beyond half of it. Misread integers have a quarter or more there
 _FLOAT_DECADES = 4  # that the middle four fifths of true samples' sizes span at most
 _ASIDE = 0.05  # of the sample rate: a signal this far off centre needs an offset to be told from others
+
 _LOOKED_AT = 1 << 18  # samples
 
 
@@ -76,7 +76,7 @@ class Step(NamedTuple):
     """A command that measures a signal, with the options that it needs. A value of None has to come from the user."""
 
     command: str
-    options: dict[str, str | float | bool | tuple[float, float] | None]
+    options: dict[str, str | float | bool | None]
 
 
 def _is_flat(samples: np.ndarray) -> bool:
@@ -115,15 +115,16 @@ def _true_format(samples: np.ndarray, raw_format: str) -> str | None:
 
 
 @np.errstate(all="ignore")
-def _missing_half(samples: np.ndarray, is_real: bool) -> Fault | None:
-    if is_real:
-        return Fault.HALF_OF_A_PAIR if _is_half_of_a_pair(samples) else None
+def _missing_half(samples: np.ndarray, recording: Recording) -> Fault | None:
+    if recording.is_real:
+        # Sound may reach down to 0 Hz too: a microphone hears rumble, and a modem may use its lowest carriers.
+        return Fault.HALF_OF_A_PAIR if not recording.is_sound and _is_half_of_a_pair(samples) else None
     return Fault.REAL if _is_flat(samples) else None
 
 
 def check_found(samples: np.ndarray, recording: Recording) -> None:
     """Catch the mistakes that give an answer all the same, but a wrong one."""
-    if fault := _missing_half(samples, recording.is_real):
+    if fault := _missing_half(samples, recording):
         raise NotFound(Findings(recording.name, recording.samp_rate, fault=fault), None)
     if recording.raw_format in ("cs8", "cu8") and np.median(np.abs(samples.view(np.float32))) > 0.6:
         other = "cu8" if recording.raw_format == "cs8" else "cs8"
@@ -144,7 +145,7 @@ def inspect_samples(samples: np.ndarray, recording: Recording) -> Findings:
         try_other_formats(samples, findings)
     if not findings.fault:
         is_finite = np.mean(np.isfinite(samples)) >= 0.9
-        findings.fault = _missing_half(samples, recording.is_real) if is_finite else Fault.NOT_FINITE
+        findings.fault = _missing_half(samples, recording) if is_finite else Fault.NOT_FINITE
     return findings
 
 
@@ -216,10 +217,6 @@ def next_step(signal: Signal, findings: Findings, request: Request) -> Step | No
     is_aside = abs(signal.band.centre) > _ASIDE + signal.band.width / 10
     if rate and is_aside and len(findings.signals) > 1:
         step.options["offset"] = float(f"{signal.band.centre * rate:.2g}")
-    if rate and not signal.is_learnable:
-        if shape := whole_shape(signal.numerology, 1.0):
-            return Step("calibrate", {"durations": (shape.fft_len / rate, shape.cp_len / rate), **step.options})
-        step.options["waveform_rate"] = None
     return step
 
 

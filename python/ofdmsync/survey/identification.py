@@ -9,7 +9,6 @@ from .. import preparation
 from ..io.recordings.recording import Recording
 from . import diagnosis
 from .diagnosis import with_presets
-from .learning import learn
 from .occupancy import Band
 from .planning import candidates_for
 from .request import Request
@@ -72,18 +71,12 @@ class Identification:
         known = [signal.band for signal in self.signals if signal.numerology or signal.is_known or not is_thorough]
         signals = survey.signals(known) if (survey.groups or is_thorough) and len(self.signals) < _MOST_SIGNALS else []
         for signal in signals:
-            is_alone = sum(not signal.band.is_line for signal in signals) == 1
-            is_link = (
-                signal.numerology
-                and not signal.is_known
-                and learn(survey.samples, signal.band, signal.numerology, self._asked[0], Request(), is_alone)
-            )
             older = [
                 other
                 for other in self.signals
                 if other.band in [new.band for new in signals] or not other.band.overlaps(signal.band)
             ]
-            self.signals = [*older, signal._replace(is_learnable=bool(is_link))]
+            self.signals = [*older, signal]
 
     def _keep_picture(self, survey: Survey) -> None:
         powers = survey.powers * survey.scale**2

@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy.signal
 
 from ..dsp.resampling import swap_iq
 from ..receiver.chain import Chain, Totals
@@ -25,7 +26,7 @@ _USUAL_RATES = (250e3, 500e3, 1e6, 1.024e6, 1.92e6, 2e6, 2.048e6, 5e6, 10e6)
 _SAME_RATE = 2.5e-3  # as a ratio: the worst crystal, and the numerology's own error
 _NEAR_RATE = 6e-3  # the same for a weak signal. The frames still have to bear it out
 _TRIED_SAMPLES = 1 << 16  # at the waveform's rate
-_PROOF_SYMBOLS = 2000
+PROOF_SYMBOLS = 2000
 _SURE_SNR_DB = 8.0  # at which one frame is proof
 _RASTER_REACH = 0.75  # subcarriers between a standard's channel and where a crystal can put it
 _READ_BY_CHANCE = 0.15  # share of the headers: a check of 8 bits, with its least sure bits tried both ways
@@ -71,7 +72,7 @@ def _cfo_of_frames(samples: np.ndarray, settings: Settings) -> float | None:
 
 
 def receive_stretch(samples: np.ndarray, settings: Settings) -> Totals:
-    stretch = loudest(samples, round(_PROOF_SYMBOLS * settings.waveform.symbol_len * settings.step))
+    stretch = loudest(samples, round(PROOF_SYMBOLS * settings.waveform.symbol_len * settings.step))
     return Chain(settings.for_search(track=settings.waveform.has_payload)).run([stretch])
 
 
@@ -83,29 +84,31 @@ def _is_confirmed(samples: np.ndarray, settings: Settings) -> bool:
     return totals.tracked > _READ_BY_CHANCE * totals.frames
 
 
-def nominal_offset(position: float, settings: Settings) -> float:
+def round_offset(position: float, spacing: float, samp_rate: float, raster: float | None = None) -> float:
     """Return the roundest offset from which a signal at `position` Hz lies no further than a crystal would put it."""
-    raster = settings.waveform.framing.raster
-    spacing = settings.spacing or 0.0
-    half = (settings.samp_rate or 0.0) / 2
     steps = [digit * 10.0**power for power in range(8, -1, -1) for digit in (5, 1)]
     if raster:
         steps = [raster, *(step for step in steps if step < raster)]
     reach = spacing * (_RASTER_REACH if raster else DEFAULT_MAX_CFO - 0.5)
     nearest = (round(position / step) * step for step in steps)
-    return next((offset for offset in nearest if abs(offset - position) <= reach and abs(offset) <= half), position)
+    return next((near for near in nearest if abs(near - position) <= reach and abs(near) <= samp_rate / 2), position)
+
+
+def nominal_offset(position: float, settings: Settings) -> float:
+    return round_offset(position, settings.spacing or 0.0, settings.samp_rate or 0.0, settings.waveform.framing.raster)
 
 
 def tuned_to(shift: float, base: Settings, may_reach: bool) -> tuple[Settings, float]:
     """Return settings for a signal `shift` cycles a sample off centre, and the CFO that it then has.
 
-    Counting from the given centre assumes nothing. So the offset moves only for a CFO beyond any crystal's, and with
-    `may_reach` not even then.
+    Counting from the given centre assumes nothing. So the offset moves only for a shift that would take carriers out of
+    the waveform's own band, or onto a standard's channel. With `may_reach` it does not move at all.
     """
     size = base.waveform.fft_len
     position = shift * (base.samp_rate or 0.0)
     cfo = (shift - base.shift) * base.step * size
-    if abs(cfo) <= max(size / 16 + 1, base.max_cfo) or may_reach or not base.samp_rate:
+    room = 0.0 if base.waveform.framing.raster else size / 2 + 2 - abs(base.waveform.carriers).max()
+    if abs(cfo) <= max(size / 16 + 1, base.max_cfo, min(room, size / 2 - 1)) or may_reach or not base.samp_rate:
         return replace(base, max_cfo=max(base.max_cfo, min(math.ceil(abs(cfo)) + 2.0 * (abs(cfo) > 3), size / 2))), cfo
     offset = nominal_offset(position, base)
     return replace(base, offset=offset), (position - offset) / (base.spacing or 1.0)
@@ -149,6 +152,9 @@ _STATION_RATES = (1.024e6, 1.92e6, 2e6, 2.048e6, 2.4e6, 2.56e6, 2.88e6, 3.2e6, 3
 _SAME_DURATION = 2.5e-3  # as a ratio: the worst crystal, and the numerology's own error
 _NEAR_HZ = 200e3  # between a band's middle and its carrier
 _EDGELESS = 0.85  # of the sampled band; of a wider band the middle is not known
+_T2_PILOT_SYMBOLS = 2, 4, 16
+_PILOT_DEVIATIONS = 5.0
+_MOST_WINDOWS = 600
 _TV_HZ = 4e6  # less than any television channel
 
 
@@ -216,13 +222,37 @@ def find_blocks(samples: np.ndarray, rate: float | None, frequency: float | None
     ]
 
 
+def _likeness(samples: np.ndarray, symbol: float, apart: int) -> np.ndarray:
+    """Return how alike each symbol and the one `apart` later are, at the lag that suits all best."""
+    size = round(symbol)
+    reach = 2 + round(apart * symbol * _SAME_DURATION / 10)
+    lag = round(apart * symbol) - reach
+    firsts = np.arange(0, len(samples) - lag - size - 2 * reach, size)[:_MOST_WINDOWS, None]
+    early = samples[firsts + np.arange(size)]
+    late = samples[firsts + lag + np.arange(size + 2 * reach)]
+    powers = np.abs(scipy.signal.fftconvolve(late, early[:, ::-1].conj(), "valid", axes=1)) ** 2
+    return powers[:, np.median(powers, axis=0).argmax()] if len(firsts) else np.zeros(0)
+
+
+def _has_scattered_pilots(samples: np.ndarray, symbol: float, mode: Mode) -> bool:
+    """Such pilots make most symbols more like the one a whole pattern later than like the one after that."""
+    for apart in (mode.pilot_symbols,) if mode.signal == "drm" else _T2_PILOT_SYMBOLS:
+        own, other = (_likeness(samples, symbol, count) for count in (apart, apart + 1))
+        wins = np.sign(own[: len(other)] - other)
+        if wins.sum() > _PILOT_DEVIATIONS * math.sqrt(len(wins)):
+            return True
+    return False
+
+
 def _broadcast(samples: np.ndarray, band: Band, numerology: Numerology, rate: float) -> StationFind | None:
-    """These have no search of their own. They must send all the time, and television must be wide."""
+    """Durations prove nothing. These must also send all the time, and have their standard's scattered pilots."""
     is_wide = rate >= LEAST_RATE and (band.width > 0.7 or band.width * rate > _TV_HZ)
     if len(in_use(samples, round(numerology.symbol))) < 0.6 * len(samples):
         return None
     for mode in broadcast.MODES:
         if _rate_of(numerology, mode, rate) == rate and (is_wide or mode.signal == "drm"):
+            if not _has_scattered_pilots(samples, numerology.symbol, mode):
+                return None
             return StationFind(mode, rate, band.centre * rate * (band.width < _EDGELESS))
     return None
 

@@ -15,6 +15,7 @@ from ..dsp.choices import UNKNOWN
 from ..dsp.prefix import lag_products, prefix_cfo, running_sums
 from ..dsp.resampling import Corrector, Resampler, Rotator
 from ..paper.training import template
+from ..receiver.records import TransmitterRecord
 from ..receiver.settings import Settings
 from ..signals.waveform import LEAST_CARRIERS, Waveform
 from .carriers import (
@@ -30,6 +31,7 @@ from .carriers import (
     used_bins,
 )
 from .known_signals import FrameFind, receive_stretch, tuned_to
+from .nominal_rate import WORST_CRYSTALS, roughness
 from .numerology import Numerology
 from .occupancy import Band
 from .repetition import LEAST_FRAMES, Frames, Shape, best_slope, find_frames
@@ -151,6 +153,7 @@ def _own_waveform(frames: Frames, shape: Shape, bins: np.ndarray, centre: int) -
         frames.shared_prefix,
         name=NAME,
         pilot_polarity=pilots.signs[:, 0] if has_pilots else [1],
+        training_symbols=frames.training_symbols,
         first_training=None if frames.is_identical else (first[kept] / scale).round(4),
         payload_amplitude=1.0 if abs(scale - 1) < _SAME_LEVEL else round(float(1 / scale), 3),
     )
@@ -160,14 +163,22 @@ def _preamble_alone(frames: Frames, shape: Shape, bins: np.ndarray, centre: int)
     """With no payload to go by, the channel's phases stay in the training symbol."""
     late = np.exp(2j * np.pi * (bins - centre) * frames.delay / shape.fft_len)
     training = np.exp(1j * np.angle(frames.training[1, bins])) * late
-    return Waveform(*shape, bins - centre, training.round(4), shared_prefix=frames.shared_prefix, name=NAME)
+    return Waveform(
+        *shape,
+        bins - centre,
+        training.round(4),
+        shared_prefix=frames.shared_prefix,
+        name=NAME,
+        training_symbols=frames.training_symbols,
+    )
 
 
 @np.errstate(all="ignore")
-def learn_link(samples: np.ndarray, shape: Shape, sfo: float = 0.0) -> Link | None:
+def learn_link(samples: np.ndarray, shape: Shape, sfo: float = 0.0, has_mixer: bool = True) -> Link | None:
     """Return the link in samples at its own rate and near their centre, if its frames begin with the same two symbols.
 
     `shape` may be a few samples off in its prefix. `sfo` need only be good to half a sample in a symbol.
+    With no mixer, as in a sound card, bin 0 is carrier 0.
     """
     x = np.ascontiguousarray(samples - samples.mean(), np.complex64)
     taken_sfo = 0.0
@@ -182,7 +193,7 @@ def learn_link(samples: np.ndarray, shape: Shape, sfo: float = 0.0) -> Link | No
         if not frames or len(bins := used_bins(frames)) < LEAST_CARRIERS:
             return None
         stock = stock_words(frames, shape, bins)
-        centre, is_symmetric = (stock.centre, True) if stock else middle_of(bins)
+        centre, is_symmetric = (0, True) if not has_mixer else (stock.centre, True) if stock else middle_of(bins)
         phase, delay = _drift(frames, shape, stock)
         slip = round(delay + (sfo - taken_sfo) * shape.symbol)
         if slip and 0 < shape.cp_len + slip <= shape.fft_len:
@@ -230,7 +241,17 @@ class Learnt(NamedTuple):
     find: FrameFind
     is_symmetric: bool  # the carriers, about an empty one. If not, the CFO's whole subcarriers are a guess
     tracked: float  # share of the frames
-    sfo_std: float
+    readings: list[TransmitterRecord]  # of the stretch that it was tried on
+    has_mixer: bool = True
+
+    @property
+    def whole_subcarriers(self) -> str:
+        """What the whole subcarriers of the CFO rest on."""
+        return "no mixer" if not self.has_mixer else "symmetry" if self.is_symmetric else "guess"
+
+    @property
+    def sfo_std(self) -> float:
+        return self.readings[0]["sfo_std"]
 
     def beats(self, likelier: "Learnt") -> bool:
         """A wrong constellation can be tracked too, but it passes for noise, and so loosens the SFO."""
@@ -238,32 +259,15 @@ class Learnt(NamedTuple):
         return gain > _MORE_TRACKED or gain > -_MORE_TRACKED and self.sfo_std < _SHARPER * likelier.sfo_std
 
 
-def _roughness(number: int) -> int:
-    """Return the largest prime factor, as far as 11. Designers choose FFT lengths whose factors are small."""
-    for prime in (2, 3, 5, 7):
-        while number % prime == 0:
-            number //= prime
-        if number == 1:
-            return prime
-    return 11
-
-
 def _nearest_shape(numerology: Numerology, step: float) -> Shape | None:
     """Return the lengths at one sample in `step`, if the useful one is a whole number. Learning fixes the prefix."""
     useful, symbol, blur = (length / step for length in numerology)
     slack = blur + _WHOLE_SHARE * useful
     sizes = range(max(16, math.ceil(useful - slack)), min(8192, math.floor(useful + slack)) + 1)
-    size = min(sizes, key=lambda size: (_roughness(size), abs(size - useful)), default=0)
-    if size and _roughness(size) > 7 and abs(size - useful) > slack - 0.75 * blur:  # so odd a length must fit well
+    size = min(sizes, key=lambda size: (roughness(size), abs(size - useful)), default=0)
+    if size and roughness(size) > 7 and abs(size - useful) > slack - 0.75 * blur:  # so odd a length must fit well
         return None
     return Shape(size, round(symbol) - size) if size and round(symbol) > size else None
-
-
-def whole_shape(numerology: Numerology, step: float) -> Shape | None:
-    """Return the lengths at one sample in `step`, if both are whole numbers."""
-    useful, symbol, blur = (length / step for length in numerology)
-    slack = (blur + _WHOLE_SHARE * useful) / 2 + (symbol - useful) / 100
-    return _nearest_shape(numerology, step) if abs(symbol - round(symbol)) < slack else None
 
 
 def _thinning(shape: Shape, band: Band) -> int:
@@ -277,35 +281,51 @@ def _thinning(shape: Shape, band: Band) -> int:
 
 
 def learn(
-    samples: np.ndarray, band: Band, numerology: Numerology, given: Settings, request: Request, is_alone: bool
+    samples: np.ndarray,
+    band: Band,
+    numerology: Numerology,
+    given: Settings,
+    request: Request,
+    is_alone: bool,
+    has_mixer: bool = True,
 ) -> Learnt | None:
     """`given` has the recording's rate and the user's options. Its own waveform does not matter."""
     step = given.samp_rate / request.waveform_rate if given.samp_rate and request.waveform_rate else 1.0
     rate = given.samp_rate
     if not (shape := _nearest_shape(numerology, step)):
         return None
-    if not (is_alone or request.waveform_rate) and rate:
+    if not (is_alone or request.waveform_rate) and rate and has_mixer:
         step = _thinning(shape, band)
         shape = Shape(shape.fft_len // step, shape.cp_len // step)
-    shift = band.centre * (-1 if given.swap_iq else 1)
+    shift = band.centre * (-1 if given.swap_iq else 1) * has_mixer
     sfo = (shape.fft_len * step / numerology.useful - 1) * (shape.fft_len >= _LARGE_FFT)
-    link = learn_link(Corrector(shift, step, given.swap_iq).process(samples), shape, sfo)
+    link = learn_link(Corrector(shift, step, given.swap_iq).process(samples), shape, sfo, has_mixer)
     best: Learnt | None = None
     for waveform in link.waveforms if link else ():
         assert link
         base = replace(
             replace(request, waveform_rate=rate and rate / step).settings(waveform, rate, given.center_freq), step=step
         )
-        settings, cfo = tuned_to(shift + link.cfo / step / shape.fft_len, base, False)
-        totals = receive_stretch(samples, settings)
+        settings, cfo = tuned_to(
+            shift + link.cfo / step / shape.fft_len, base, step == 1 and is_alone and abs(shift) < band.width
+        )
+        # A Zadoff-Chu symbol at another whole CFO looks like itself at another delay, so a narrow search may find more.
+        tries = [
+            (one, receive_stretch(samples, one))
+            for one in (settings, replace(settings, max_cfo=min(abs(cfo) + 0.5, settings.max_cfo)))
+        ]
+        settings, totals = max(tries, key=lambda one: sum(first["frames"] for first in one[1].readings.all()[:1]))
         readings = totals.readings.all()
         if not (readings and readings[0]["frames"] >= LEAST_FRAMES and abs(readings[0]["cfo"] - cfo) < _SAME_CFO):
             continue
-        if abs(readings[0]["sfo"]) > MAX_SFO + 3 * readings[0]["sfo_std"]:  # no crystal, but another nominal rate
+        if (
+            abs(readings[0]["sfo"])
+            > (MAX_SFO if request.waveform_rate else WORST_CRYSTALS) + 3 * readings[0]["sfo_std"]
+        ):  # no crystal, but another nominal rate
             continue
         tracked = totals.tracked / totals.frames if waveform.has_payload else _LEAST_TRACKED
         find = FrameFind(replace(base, step=step if request.waveform_rate else 1.0), settings, cfo)
-        learnt = Learnt(find, link.is_symmetric, tracked, readings[0]["sfo_std"])
+        learnt = Learnt(find, link.is_symmetric, tracked, readings)
         if tracked >= _LEAST_TRACKED and (not best or learnt.beats(best)):
             best = learnt
     return best

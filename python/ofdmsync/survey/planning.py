@@ -11,23 +11,31 @@ from .. import preparation
 from ..dsp.choices import PRESETS
 from ..dsp.errors import InputError, option
 from ..dsp.sample_buffer import safe_gain
+from ..dsp.statistics import Estimate
 from ..io.recordings.reader import Replay
 from ..io.recordings.recording import Recording
 from ..io.waveform_file import WAVEFORM_RATE, find_waveform, noted_waveform
 from ..paper.estimators import check_options
+from ..receiver.any_ofdm.loop import find_loop
 from ..receiver.chain import Chain
+from ..receiver.clock.clock import ASSUMED_RATE
+from ..receiver.clock.drift import SFO_DRIFT
 from ..receiver.settings import Settings
 from ..signals.gr_ofdm import OfdmTx
 from ..signals.waveform import Waveform
 from . import diagnosis
+from .any_link import LinkOffsets, blind_offsets
+from .blind import BlindFit, measure_blind
 from .diagnosis import Findings, NotFound, WantedFrames, with_presets
-from .known_signals import FrameFind, receive_stretch
+from .known_signals import PROOF_SYMBOLS, FrameFind, receive_stretch
 from .learning import Learnt, learn
 from .occupancy import WHOLE
 from .request import Request, Source
-from .survey import STRETCH, Signal, Survey
+from .survey import STRETCH, Signal, Survey, cleaned
 
 _WELL_TRACKED = 0.8  # share of its frames, for a learnt link to displace a preset
+_DISAGREES = 3.0  # deviations between a learnt link's reading and the one that takes no decisions
+_FAR_SHARPER = 3.0  # times, which shows that the payload is not what was learnt
 _LONGEST_WAIT = 1 << 25  # samples of a pipe, which wait on disk meanwhile
 
 
@@ -40,6 +48,11 @@ class Plan(NamedTuple):
     learnt: Learnt | None = None
     applied: FrameFind | None = None  # whose changes to the options were made
     absence: NotFound | None = None  # if there is no frame, and no mistake either
+    link: LinkOffsets | None = None  # from prefixes and carriers, which stand in place of the frames' reading
+
+    @property
+    def has_frames(self) -> bool:
+        return bool(self.learnt or self.is_recognised or not self.link)
 
 
 class StationFound(NotFound):
@@ -82,6 +95,19 @@ def _other_headers(settings: Settings) -> Iterator[Settings]:
             yield replace(settings, waveform=waveform)
 
 
+def _is_denied(learnt: Learnt, sfo: Estimate, fit: BlindFit) -> bool:
+    """Tell whether the carriers show that the learnt payload's decisions are wrong."""
+    reading = learnt.readings[0]
+    if learnt.find.settings.waveform.standard and learnt.tracked > _WELL_TRACKED:  # its headers' CRCs have held
+        return False
+    variance = reading["sfo_std"] ** 2
+    # The frames' reading is of fewer symbols, and allows for a drift.
+    seconds = fit.symbols * fit.symbol.value / (learnt.find.settings.samp_rate or ASSUMED_RATE)
+    like_for_like = sfo.variance * max(1.0, fit.symbols / PROOF_SYMBOLS) + (SFO_DRIFT * min(seconds, 1.0) / 4) ** 2
+    is_far_sharper = variance > _FAR_SHARPER**2 * like_for_like
+    return is_far_sharper or (reading["sfo"] - sfo.value) ** 2 > _DISAGREES**2 * (variance + sfo.variance)
+
+
 class _Planner:
     def __init__(self, recording: Recording, request: Request) -> None:
         self._recording = recording
@@ -95,34 +121,67 @@ class _Planner:
         """What the user has said stands, and a swap would turn the sign of every CFO."""
         return find.is_rate_known and all(getattr(self._request, option) is None for option in find.changes())
 
-    def _learn(self, survey: Survey, signals: list[Signal]) -> Learnt | None:
+    def _unknown_link(self, survey: Survey, signals: list[Signal]) -> Plan | None:
+        """Of two signals, one whose frames can be learnt comes first."""
         unknown = [signal for signal in signals if signal.numerology and not signal.station]
-        offset = self._request.offset
-        if offset is not None:
+        if self._request.offset is not None:
             unknown = sorted(unknown, key=lambda signal: abs(signal.band.centre - self.asked[0].shift))[:1]
         is_alone = sum(not signal.band.is_line for signal in signals) == 1
-        learnt = (
-            learn(survey.samples, signal.band, signal.numerology, self.asked[0], self._request, is_alone)
-            for signal in unknown[:2]
-            if signal.numerology
-        )
-        return next(filter(None, learnt), None)
+        first = None
+        for signal in unknown[:2]:
+            plan = self._plan_for(survey.samples, signal, is_alone)
+            if plan and plan.learnt:
+                return plan
+            first = first or plan
+        return first
+
+    def _plan_for(self, samples: np.ndarray, signal: Signal, is_alone: bool) -> Plan | None:
+        """Measure a link by its prefixes and carriers, and then learn its frames. The first checks the second."""
+        assert signal.numerology
+        recording = self._recording
+        request = self._request
+        fit = measure_blind(samples, signal.band, signal.numerology, recording.samp_rate, request.waveform_rate)
+        link = blind_offsets(fit, signal.band, recording, request) if fit else None
+        if fit and fit.basis == "carriers" and not request.waveform_rate and (not fit.nominal or fit.nominal.step != 1):
+            return Plan(recording, self.asked[0], link=link)
+        has_mixer = not (link and link.whole_subcarriers == "no mixer")
+        learnt = learn(samples, signal.band, signal.numerology, self.asked[0], request, is_alone, has_mixer)
+        if not learnt:
+            return link and Plan(recording, self.asked[0], link=link)
+        learnt = learnt._replace(has_mixer=has_mixer)
+        plan = Plan(recording, learnt.find.settings, learnt=learnt, applied=learnt.find)
+        is_users_way = request.frame_period or request.track is not None or request.modulation
+        if not (fit and link and link.sfo) or len(learnt.readings) > 1 or is_users_way:
+            return plan
+        if _is_denied(learnt, link.sfo, fit):
+            return plan._replace(settings=replace(plan.settings, track=False, packets=False), link=link)
+        return plan._replace(link=link) if fit.loop and fit.basis == "carriers" else plan
 
     def confirmed(self, samples: np.ndarray, settings: Settings, find: FrameFind | None = None) -> Plan:
         """A link may share much of a preset's preamble, and not its payload. Then learn it, if that tracks more."""
         if not find:  # a survey has checked the samples already
             diagnosis.check_found(samples, self._recording)
-        if self.is_open and settings.waveform.has_payload and not settings.waveform.wifi_header:
-            totals = receive_stretch(samples[-STRETCH // 8 :], settings)
-            if 2 * totals.tracked < totals.frames and not self._request.modulation:
-                for other in _other_headers(settings):
-                    if receive_stretch(samples[-STRETCH // 8 :], other).tracked > _WELL_TRACKED * totals.frames:
-                        return Plan(self._recording, other, self.is_open, applied=find)
-                survey = Survey(samples, None)
-                learnt = self._learn(survey, survey.signals())
-                if learnt and learnt.tracked > _WELL_TRACKED:
-                    return Plan(self._recording, learnt.find.settings, learnt=learnt, applied=learnt.find)
-        return Plan(self._recording, settings, self.is_open, applied=find)
+        plan = Plan(self._recording, settings, self.is_open, applied=find)
+        waveform = settings.waveform
+        if not (self.is_open and waveform.has_payload) or self._request.modulation:
+            return plan
+        latest = samples[-STRETCH // 8 :]
+        totals = receive_stretch(latest, settings)
+        if 2 * totals.tracked >= totals.frames:
+            return plan
+        for other in _other_headers(settings):
+            if receive_stretch(latest, other).tracked > _WELL_TRACKED * totals.frames:
+                return plan._replace(settings=other)
+        # Much real Wi-Fi cannot be tracked, and comes from many senders. One frame in a loop is a home-made link.
+        if waveform.wifi_header and not find_loop(cleaned(latest)[0], waveform.preamble_len * settings.step):
+            return plan
+        survey = Survey(samples, None)
+        unknown = self._unknown_link(survey, survey.signals())
+        if unknown and unknown.learnt and unknown.learnt.tracked > _WELL_TRACKED:
+            return unknown
+        if unknown and unknown.link and isinstance(unknown.link.fit, BlindFit) and unknown.link.fit.loop:
+            return plan._replace(link=unknown.link)
+        return plan
 
     def look(self, samples: np.ndarray) -> Plan | None:
         """Return a plan that gives frames in `samples`. Raise NotFound if only the user can fix what is wrong."""
@@ -156,11 +215,11 @@ class _Planner:
                 return self.confirmed(survey.samples, find.settings, find)
         if not self.is_open or finds and self._request.offset is None:
             return None
-        learnt = self._learn(survey, [signal for signal in findings.signals if not signal.frames])
-        if learnt and self._may_apply(learnt.find):
-            return Plan(self._recording, learnt.find.settings, learnt=learnt, applied=learnt.find)
-        if learnt and not finds:
-            findings.signals = [Signal(WHOLE, frames=learnt.find, is_learnable=True)]
+        plan = self._unknown_link(survey, [signal for signal in findings.signals if not signal.frames])
+        if not (plan and plan.learnt) or self._may_apply(plan.learnt.find):
+            return plan
+        if not finds:
+            findings.signals = [Signal(WHOLE, frames=plan.learnt.find)]
         return None
 
 

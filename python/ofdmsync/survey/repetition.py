@@ -12,6 +12,7 @@ from ..stations.reference import Reference
 
 LEAST_FRAMES = 3
 _MOST_FRAMES = 64
+_MOST_TRAINING = 16  # like symbols in a row
 _SEEDS = 2  # of each kind
 # Correlations with a seed. Half a sample off, a true frame keeps 0.75:
 _HALF_MATCH = 0.45
@@ -45,6 +46,7 @@ class Frames(NamedTuple):
     noise: float  # on one bin of one frame
     delay: float  # of the paths' middle in the windows
     cfo: float  # the fraction of a subcarrier that their prefixes still show
+    training_symbols: int = 2  # of which `training` holds the last two
 
 
 def _seeds(x: np.ndarray, shape: Shape) -> Iterator[int]:
@@ -66,8 +68,8 @@ def _seeds(x: np.ndarray, shape: Shape) -> Iterator[int]:
             yield at
 
 
-def _matches(x: np.ndarray, seed: int, length: int) -> np.ndarray:
-    """Return where both symbols at `seed` come again."""
+def _matches(x: np.ndarray, seed: int, length: int) -> tuple[np.ndarray, int]:
+    """Return where both symbols at `seed` come again, and how many like ones stand in a row, ending in them."""
     energy = running_sums(np.abs(x) ** 2, length)
     count = len(x) - 2 * length + 1
     energy = np.maximum(energy, energy[seed] / 100 + 1e-30)
@@ -77,9 +79,13 @@ def _matches(x: np.ndarray, seed: int, length: int) -> np.ndarray:
         halves.append(own / np.sqrt(energy[first:][:count] * energy[seed + first]))
     sums = (halves[0] + halves[1]) / 2
     halves = [np.abs(halve) for halve in halves]
-    return scipy.signal.find_peaks(
-        np.abs(sums) * (np.minimum(*halves) > _HALF_MATCH), _WHOLE_MATCH, distance=2 * length - 1
-    )[0]
+    scores = np.abs(sums) * (np.minimum(*halves) > _HALF_MATCH)
+    places = scipy.signal.find_peaks(scores, _WHOLE_MATCH, distance=0.8 * length)[0]
+    lasts = np.flatnonzero(np.abs(np.diff(places, append=np.inf) - length) > 1)
+    pairs = int(np.median(np.diff(lasts, prepend=-1))) if len(lasts) >= LEAST_FRAMES else 1
+    if 1 < pairs < _MOST_TRAINING:
+        return places[lasts], pairs + 1
+    return scipy.signal.find_peaks(scores, _WHOLE_MATCH, distance=2 * length - 1)[0], 2
 
 
 def _boundary(x: np.ndarray, starts: np.ndarray, shape: Shape) -> tuple[int, float]:
@@ -155,7 +161,7 @@ def _known_pair(spectra: np.ndarray, shape: Shape) -> tuple[int, bool, bool] | N
     return (pairs[0], False, False) if pairs else None
 
 
-def _frames_at(x: np.ndarray, starts: np.ndarray, seed: int, shape: Shape) -> Frames | None:
+def _frames_at(x: np.ndarray, starts: np.ndarray, seed: int, shape: Shape, in_a_row: int) -> Frames | None:
     lead = round(0.7 * shape.cp_len)  # echoes come late, so the windows do too
     boundary, cfo = _boundary(x, starts, shape)
     windows = starts + boundary + lead
@@ -172,7 +178,10 @@ def _frames_at(x: np.ndarray, starts: np.ndarray, seed: int, shape: Shape) -> Fr
     windows = windows + shape.symbol * (_AROUND[pair[0]] + 2)
     training = known.mean(axis=0)
     noise = float(np.median(np.sum(np.abs(known - training) ** 2, axis=0))) / (len(known) - 1.3)
-    room = (np.append(windows[1:] - 2 * shape.symbol, len(x)) - windows + shape.symbol // 4) // shape.symbol
+    training_symbols = in_a_row if pair[1] and not pair[2] else 2
+    room = (
+        np.append(windows[1:] - training_symbols * shape.symbol, len(x)) - windows + shape.symbol // 4
+    ) // shape.symbol
     count = int(np.clip(room.max(), 1, max(16, _MOST_CELLS // known[:, 0].size)))
     payloads = _spectra(x, windows[:, None] + shape.symbol * np.arange(count), shape.fft_len) * turns
     strong = np.abs(training[1]) ** 2 > np.mean(np.abs(training[1]) ** 2) / 4
@@ -183,15 +192,19 @@ def _frames_at(x: np.ndarray, starts: np.ndarray, seed: int, shape: Shape) -> Fr
     is_on = np.logical_and.accumulate(is_on & (np.arange(count) < room[:, None]), axis=1)
     lengths = is_on.sum(axis=1)
     payloads = (payloads * is_on[..., None])[:, : lengths.max()]
-    return Frames(training, *pair[1:], payloads, lengths[:-1], noise + 1e-30, shape.cp_len - lead, cfo)
+    return Frames(
+        training, *pair[1:], payloads, lengths[:-1], noise + 1e-30, shape.cp_len - lead, cfo, training_symbols
+    )
 
 
 def find_frames(x: np.ndarray, shape: Shape) -> Frames | None:
     """`x` must have no DC, and a CFO near a whole number of subcarriers."""
     for seed in _seeds(x, shape) if len(x) > 4 * LEAST_FRAMES * shape.symbol // 2 else ():
-        starts = _matches(x, seed, shape.symbol)
+        starts, count = _matches(x, seed, shape.symbol)
         first = max(0, int(np.searchsorted(starts, seed)) + 1 - _MOST_FRAMES)
         end = int(starts[first + _MOST_FRAMES]) if len(starts) > first + _MOST_FRAMES else len(x)
-        if len(starts) >= LEAST_FRAMES and (frames := _frames_at(x[:end], starts[first:][:_MOST_FRAMES], seed, shape)):
+        if len(starts) >= LEAST_FRAMES and (
+            frames := _frames_at(x[:end], starts[first:][:_MOST_FRAMES], seed, shape, count)
+        ):
             return frames
     return None

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..dsp import checks
-from ..dsp.errors import option
+from ..dsp.errors import InputError, option, options_spelt
 from ..io.recordings.array_files import from_arrays
 from ..io.recordings.reader import open_recording
 from ..io.recordings.recording import Capture, Recording, log
@@ -39,7 +39,8 @@ class Source:
     def is_path(self) -> bool:
         return isinstance(self.samples, str | os.PathLike)
 
-    def open(self) -> Recording:
+    def open(self, may_be_real: bool = False) -> Recording:
+        """A bare array of real numbers passes only as sound, or if it `may_be_real`."""
         rate, frequency = (checks.optional_positive(key, getattr(self, key)) for key in ("samp_rate", "center_freq"))
         channel = None if self.channel is None else checks.integer("channel", self.channel, 0)
         if isinstance(self.samples, str | os.PathLike):
@@ -57,11 +58,33 @@ class Source:
         if rate and rate != recording.samp_rate:
             recording.samp_rate = rate
             recording.rate_std = 0.0
+        if recording.may_be_interleaved and not (may_be_real or recording.is_sound):
+            raise InputError(
+                f"{recording.name} is real-valued: save complex samples, or I and Q as two columns. "
+                f"If it is sound, give its {option('samp_rate')}"
+            )
         if frequency:
             recording.captures = [
                 capture._replace(frequency=frequency) for capture in recording.captures or [Capture(0)]
             ]
         return recording
+
+
+def open_sent(
+    samples: Samples | None, rate: float | None, format: str | None = None, variable: str | None = None
+) -> Recording | None:
+    """Open what the transmitter was given, if the user has that. Its errors name its own options."""
+    if samples is None:
+        if rate or format or variable:
+            raise InputError(f"give {option('sent')} too: the samples that the transmitter was given")
+        return None
+    names = {name: option(f"sent_{name.removeprefix('samp_')}") for name in ("samp_rate", "format", "variable")}
+    with options_spelt(lambda name: names.get(name, name)):
+        sent = Source(samples, checks.optional_positive("sent_rate", rate), None, format, variable).open(
+            may_be_real=True
+        )
+    sent.name = sent.name if isinstance(samples, str | os.PathLike) else "what was sent"
+    return sent
 
 
 @dataclass(frozen=True)

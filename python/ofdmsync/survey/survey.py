@@ -22,7 +22,6 @@ class Signal(NamedTuple):
     numerology: Numerology | None = None
     frames: FrameFind | None = None
     station: StationFind | None = None
-    is_learnable: bool = False  # its frames begin with a preamble that `learning` finds
 
     @property
     def is_known(self) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...dsp.errors import InputError, option, require
 from ..files import writing_temporary
-from .recording import PIECE, Recording, chosen_channel, counts_up, log, to_complex
+from .recording import PIECE, Recording, chosen_channel, counts_up, log, to_complex, with_zero_q
 
 MAX_MAT_SAMPLES = 1 << 23  # SciPy loads a variable whole; version 7.3 files are streamed
 MAX_CHANNELS = 16
@@ -76,10 +76,12 @@ def from_arrays(name: str, arrays: list[Any], channel: int | None, rate: float =
         raise InputError(f"{name} holds no samples")
     head = _rows(arrays, 0, min(length, 4000)) if math.prod(shape) <= 2 * MAX_CHANNELS * length else np.zeros((0, 0, 0))
     parts = [part for part in range(head.shape[2]) if not counts_up(head[:, 0, part])]
-    if len(parts) == 1:
-        beside = " beside a time or an index" if head.shape[2] > 1 else ""
-        raise InputError(f"{name} is real-valued{beside}: save complex samples, or I and Q as two columns")
-    if len(parts) != 2:
+    is_real = head.shape[2] == 1
+    if len(parts) == 1 and not is_real:
+        raise InputError(
+            f"{name} is real-valued beside a time or an index: save the samples alone, or I and Q as two columns"
+        )
+    if len(parts) != 2 and not is_real:
         raise InputError(f"{name} holds an array of shape {shape}: save a complex vector, or I and Q as two columns")
     antenna = chosen_channel(name, head.shape[1], channel)
 
@@ -91,12 +93,20 @@ def from_arrays(name: str, arrays: list[Any], channel: int | None, rate: float =
             return
         for first in range(0, length, PIECE):
             rows = _rows(arrays, first, min(first + PIECE, length))
-            yield to_complex(rows[:, antenna, parts].ravel())
+            yield with_zero_q(rows[:, antenna, 0]) if is_real else to_complex(rows[:, antenna, parts].ravel())
             if len(rows) < min(PIECE, length - first):
                 log.warning("%s ends before its header says: it was cut off", name)
                 return
 
-    return Recording(name, read, length, rate if 0 < rate < math.inf else None, channels=head.shape[1])
+    return Recording(
+        name,
+        read,
+        length,
+        rate if 0 < rate < math.inf else None,
+        channels=head.shape[1],
+        is_real=is_real,
+        may_be_interleaved=is_real,
+    )
 
 
 def open_npy(stream: IO[bytes], name: str, channel: int | None) -> Recording:

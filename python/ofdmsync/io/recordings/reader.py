@@ -205,12 +205,12 @@ class Replay:
 
     def as_recording(self) -> Recording:
         """Return the first reading, as a recording."""
-        return replace(self._recording, read=self.__iter__, is_real=False)
+        return replace(self._recording, read=self.__iter__, is_analytic=True)
 
     def again(self) -> Recording:
         if self.count > self._limit:
             return self._reopen()
-        return replace(self._recording, read=self._read_again, is_real=False)
+        return replace(self._recording, read=self._read_again, is_analytic=True)
 
     def _read_again(self) -> Iterator[np.ndarray]:
         self._copy.seek(0)

@@ -15,6 +15,7 @@ from ..files import Document
 log = logging.getLogger("ofdmsync")
 
 PIECE = 1 << 17
+_FASTEST_SOUND = 192e3  # S/s
 _NOTABLE_RATE_STD = 2e-6
 
 
@@ -36,13 +37,19 @@ class Recording:
     raw_format: str | None = None  # where the file itself does not say
     once: bool = False  # a pipe cannot be opened again
     channels: int = 1  # antennas, of which one is read
-    is_real: bool = False  # then `read` gives zeros for Q
+    is_real: bool = False  # then `read` gives zeros for Q, unless it `is_analytic` already
+    is_analytic: bool = False
+    may_be_interleaved: bool = False  # a bare list of real numbers, which may be I and Q in turn
     rate_std: float = 0.0  # how well `samp_rate` is known, as a share of it
     driver: str | None = None  # of the radio that made it, where the file shows that
 
     @property
     def center_freq(self) -> float | None:
         return self.captures[0].frequency if self.captures else None
+
+    @property
+    def is_sound(self) -> bool:
+        return bool(self.is_real and self.samp_rate and self.samp_rate <= _FASTEST_SOUND)
 
     def warn_of_rounding(self) -> None:
         if self.rate_std > _NOTABLE_RATE_STD:
@@ -56,7 +63,7 @@ class Recording:
         """Yield the samples as complex64. Integers are scaled to ±1, and real values are made analytic."""
         count = 0
         try:
-            for piece in analytic(self.read()) if self.is_real else self.read():
+            for piece in analytic(self.read()) if self.is_real and not self.is_analytic else self.read():
                 count += len(piece)
                 yield piece
         except InputError:

@@ -13,6 +13,7 @@ from ...dsp.errors import InputError
 from ...signals.waveform import Waveform
 from .arrivals import Arrivals
 from .drift import SFO_DRIFT
+from .groups import Gap, Groups
 from .motion import Motion
 from .sorting import ESTABLISHED, Observation, Register, Source, sort_frames
 
@@ -44,6 +45,7 @@ class Reading(NamedTuple):
     period_unused: str  # why a frame period that was asked for gives nothing
     timing_jumps: int  # in periodic frames' arrivals, as lost samples cause
     address: int
+    disagreement: float  # subcarriers between two groups of its frames, or 0
 
 
 class Transmitter:
@@ -57,12 +59,15 @@ class Transmitter:
         self.arrivals = Arrivals(period, samp_rate) if isinstance(period, float) else None
         self._recent: deque[tuple[int, float, float]] = deque(maxlen=2 * _LEAST_ARRIVALS)  # start, timing, deviation
         self._timed = 0
+        self._groups = Groups()
         self._spread = float(np.var(waveform.carriers))
         self._motions: dict[int, Motion] = {}
         self._period_unused = f"there are fewer than {_LEAST_ARRIVALS} frames"
 
     def add(self, seen: np.ndarray, channels: np.ndarray, rows: np.ndarray) -> None:
         """Take these `rows` of the Observations and their channels."""
+        if len(tracked := rows[seen["is_tracked"][rows]]):
+            self._groups.add(seen["cfo"][tracked], seen["sfo"][tracked])
         timed = rows[~seen["is_tracked"][rows]] if self._period else rows[:0]
         columns = (seen[name][timed].tolist() for name in ("start", "timing", "timing_std"))
         for row, start, timing, deviation in zip(timed.tolist(), *columns):
@@ -145,10 +150,13 @@ class Transmitter:
         _, address, frames, _, _, _, cfo, cfo_var, *_ = source.item()
         sfo, sfo_var, basis = self._sfo(source["sfos"])
         cfo_var += 4 * self._motion * self._spread  # moving paths turn the common phase too: their Doppler shift
+        gap = Gap() if address else self._groups.gap()
+        cfo_var += (gap.cfo / 2) ** 2
+        sfo_var += (gap.sfo / 2) ** 2
         offsets = (cfo, math.sqrt(cfo_var), sfo, math.sqrt(sfo_var))
         why = self._period_unused if self._period else ""
         jumps = self.arrivals.now()[1] if self.arrivals else 0
-        return Reading(self.number, primary, frames + attached, *offsets, basis, why, jumps, address)
+        return Reading(self.number, primary, frames + attached, *offsets, basis, why, jumps, address, gap.cfo)
 
 
 ASSUMED_RATE = 1e6  # turns samples into seconds when the sample rate is unknown

@@ -11,6 +11,7 @@ import numpy as np
 from ...dsp.kernels.jit import inlined, routine
 from ...dsp.kernels.lanes import WIDTH, Eight, get, total
 from ...dsp.kernels.vectors import fill, power
+from ...dsp.prefix import lag_products, running_sums
 from ...signals.waveform import Waveform
 
 _CHANCE = 1e-4  # that a window of noise goes on to the second stage
@@ -40,6 +41,16 @@ class Tile(NamedTuple):
     sums: np.ndarray  # a row a block, and a spare one
 
 
+def _looks_like_a_tone(waveform: Waveform, lag: int) -> bool:
+    """Tell whether a glance at the training symbol repeats at this lag, as one at a Zadoff-Chu sequence may."""
+    spectrum = np.zeros(waveform.fft_len, complex)
+    spectrum[waveform.carriers] = waveform.known_symbols[1]
+    twice = np.tile(np.fft.ifft(spectrum), 2)
+    energies = running_sums(np.abs(twice) ** 2, _GLANCE)
+    repeats = np.abs(running_sums(lag_products(twice, lag), _GLANCE)) ** 2
+    return bool(np.any(repeats > 0.8 * _TONE_COEFFICIENT * energies[lag:] * energies[:-lag]))
+
+
 def make_screen(waveform: Waveform, lag: int, length: int) -> Screen:
     """The preamble repeats at `lag`, for `length` samples and a prefix."""
     size = waveform.fft_len
@@ -48,7 +59,8 @@ def make_screen(waveform: Waveform, lag: int, length: int) -> Screen:
     spectrum = np.zeros(size)
     spectrum[waveform.carriers] = np.abs(waveform.known_symbols[0]) ** 2
     repeats = np.abs(np.fft.ifft(spectrum)) / spectrum.mean()
-    other_lag = min(range(size // 2, size // 4, -1), key=lambda lag: max(repeats[lag], 0.2))
+    lags = sorted(range(size // 2, size // 4, -1), key=lambda lag: max(repeats[lag], 0.2))
+    other_lag = next((lag for lag in lags if not _looks_like_a_tone(waveform, lag)), lags[0])
     threshold = 1 - _CHANCE ** (1 / (hop * blocks - 2))
     if waveform.shared_prefix:
         # At a lag of N each payload symbol's prefix repeats too. Stay 2.2 deviations above what that gives.

@@ -1,0 +1,150 @@
+"""Measure an OFDM signal of which nothing is known but its rough numerology."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+import scipy.ndimage
+
+from ..dsp.resampling import Corrector, Rotator
+from ..dsp.statistics import Estimate
+from ..receiver.any_ofdm.carrier_fit import CarrierFit, fit_carriers, spectra_of
+from ..receiver.any_ofdm.loop import Loop, find_loop
+from ..receiver.any_ofdm.prefixes import Symbols, find_symbols
+from .carriers import middle_of
+from .known_signals import loudest
+from .nominal_rate import Nominal, nominal_lengths
+from .numerology import Numerology
+from .occupancy import Band
+
+_MOST_SYMBOLS = 8000
+_FILLED = 0.72  # of the working rate, that the band takes
+_USED_BIN = 0.015  # of the usual carrier's power
+_EMPTY_BIN = 0.2  # of its neighbours' power
+_AGREES = 4.0  # deviations
+_SURE = 0.13  # of the gap between two whole numbers: the deviation within which the nearer one is the true one
+_LEAST_LOOP = 3  # symbols
+_LEAKS = 0.004  # subcarriers of CFO that are put down to echoes and leaks, when two estimates are compared
+
+
+class BlindFit(NamedTuple):
+    """Lengths count the recording's samples, and frequencies are in cycles a sample."""
+
+    frequency: Estimate  # of the middle carrier if `is_symmetric`, or else of some carrier
+    is_symmetric: bool
+    useful: float
+    symbol: Estimate
+    nominal: Nominal | None
+    basis: str
+    symbols: int
+    bursts: int
+    powers: np.ndarray  # of the bins about that carrier
+    loop: float | None = None
+
+    @property
+    def sfo(self) -> Estimate | None:
+        if not self.nominal:
+            return None
+        ratio = self.nominal.symbol_len * self.nominal.step / self.symbol.value
+        return Estimate(ratio - 1, self.symbol.variance / self.symbol.value**2)
+
+
+def _used_bins(powers: np.ndarray, half_width: float) -> np.ndarray:
+    """Return the bins that hold carriers, counted from the middle."""
+    bins = np.arange(len(powers)) - len(powers) // 2
+    usual = np.median(powers[np.abs(bins) < half_width])
+    least = max(_USED_BIN * usual, min(3 * np.quantile(powers, 0.08), usual / 2))
+    is_hole = powers < _EMPTY_BIN * np.minimum(np.roll(powers, 1), np.roll(powers, -1))
+    is_edge = powers < _EMPTY_BIN / 2 * scipy.ndimage.maximum_filter1d(powers, 3)
+    return bins[(powers > least) & ~is_hole & ~is_edge & (np.abs(bins) < 1.15 * half_width + 2)]
+
+
+def _nearest_branch(fine: Estimate, gap: float, coarse: Estimate, slack: float = 0.0) -> Estimate | None:
+    """Return `fine` plus the multiple of `gap` that `coarse` picks, if that is sure and the two then agree."""
+    value = fine.value + gap * round((coarse.value - fine.value) / gap)
+    deviation = math.sqrt(coarse.variance + fine.variance)
+    is_sure = deviation < _SURE * gap and abs(value - coarse.value) < _AGREES * deviation + slack
+    return Estimate(value, fine.variance) if is_sure else None
+
+
+class _Demodulation:
+    """The band, at a rate at which the useful length is `size` samples, with its middle carrier at 0 Hz."""
+
+    def __init__(self, samples: np.ndarray, band: Band, useful: float, symbol: float) -> None:
+        self._half_width = band.width * useful / 2
+        self.size = scipy.fft.next_fast_len(math.ceil(min(useful * 1.25, 2 * self._half_width / _FILLED + 8)))
+        self.step = useful / self.size
+        self.shift = band.centre
+        self.x = Corrector(band.centre, self.step).process(samples)
+        self.symbols = find_symbols(self.x, self.size, symbol / self.step)
+
+    def _derotate(self, subcarriers: float) -> None:
+        self.x = Rotator(-subcarriers / self.size).process(self.x)
+        self.shift += subcarriers / self.size / self.step
+
+    def fit(self, symbols: Symbols) -> list[CarrierFit]:
+        self._derotate(symbols.cfo.value)
+        self.powers = np.fft.fftshift(np.mean(np.abs(spectra_of(self.x, symbols, self.size)) ** 2, axis=0))
+        bins = _used_bins(self.powers, self._half_width)
+        self.is_symmetric = False
+        if len(bins) < 4:
+            return []
+        middle, self.is_symmetric = middle_of(bins)
+        self._derotate(middle)
+        self.powers = np.roll(self.powers, -middle)
+        return fit_carriers(spectra_of(self.x, symbols, self.size)[:, bins - middle], bins - middle, symbols, self.size)
+
+
+def _sharpened(fit: BlindFit, loop: Loop, shift: float) -> BlindFit:
+    """A loop is a whole number of the transmitter's samples, and turns by the CFO times its length."""
+    period = loop.period.value
+    by_loop = Estimate(shift + loop.turn.value / (2 * np.pi * period), loop.turn.variance / (2 * np.pi * period) ** 2)
+    fit = fit._replace(frequency=_nearest_branch(by_loop, 1 / period, fit.frequency) or fit.frequency, loop=period)
+    if fit.nominal:
+        per_symbol = period * fit.nominal.symbol_len / fit.symbol.value**2
+        sent = Estimate(per_symbol * fit.symbol.value, per_symbol**2 * fit.symbol.variance)
+        if (whole := _nearest_branch(Estimate(0.0, 0.0), 1.0, sent)) and whole.value:
+            scale = fit.nominal.symbol_len / whole.value
+            symbol = Estimate(period * scale, loop.period.variance * scale**2)
+            fit = fit._replace(symbol=min(fit.symbol, symbol, key=lambda estimate: estimate.variance))
+    return fit
+
+
+@np.errstate(all="ignore")
+def measure_blind(
+    samples: np.ndarray, band: Band, numerology: Numerology, samp_rate: float | None, sent_rate: float | None
+) -> BlindFit | None:
+    """Return None if no symbols can be followed. `sent_rate` is the transmitter's, if the user has given it."""
+    samples = loudest(samples, round(_MOST_SYMBOLS * numerology.symbol))
+    useful, symbol = numerology[:2]
+    fit = None
+    for _ in range(2):  # the second time with the lengths that the first has found
+        view = _Demodulation(samples, band, useful, symbol)
+        if not (symbols := view.symbols):
+            return fit
+        fits = view.fit(symbols)
+        period = symbols.period
+        cfo = Estimate(0.0, symbols.cfo.variance + (_LEAKS / 4) ** 2)
+        if fits:
+            period = Estimate(period.value + fits[0].lateness.value, fits[0].lateness.variance)
+            per_radian = view.size / period.value / (2 * np.pi)
+            fine = Estimate(fits[0].turn.value * per_radian, fits[0].turn.variance * per_radian**2)
+            if view.is_symmetric:
+                cfo = _nearest_branch(fine, 2 * np.pi / 8 * per_radian, cfo, _LEAKS) or cfo
+        measured = Estimate(period.value * view.step, period.variance * view.step**2)
+        symbol = measured.value
+        nominal = nominal_lengths(
+            numerology.useful, symbol, math.sqrt(measured.variance), samp_rate, sent_rate, band.width
+        )
+        frequency = Estimate(view.shift + cfo.value / useful, (cfo.variance + symbols.wander) / useful**2)
+        useful = symbol * nominal.fft_len / nominal.symbol_len if nominal else useful
+        basis = "carriers" if fits else "prefixes"
+        bursts = int(symbols.runs[-1]) + 1
+        fit = BlindFit(
+            frequency, view.is_symmetric, useful, measured, nominal, basis, len(symbols.runs), bursts, view.powers
+        )
+    if fit and (loop := find_loop(view.x, _LEAST_LOOP * symbol / view.step)):
+        in_samples = Estimate(loop.period.value * view.step, loop.period.variance * view.step**2)
+        return _sharpened(fit, loop._replace(period=in_samples), view.shift)
+    return fit
