@@ -1,7 +1,15 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 cmake_minimum_required(VERSION 3.18)
 project(gr-ofdmsync NONE)
 
 # The module is pure Python, so it needs no compiler and no GNU Radio headers: only the Python that has GNU Radio.
+# GNU Radio's own CMake package needs both. Ask for it to have its Python used, as other out-of-tree modules do.
+option(USE_GNURADIO_CMAKE "Take the Python from GNU Radio's CMake package" OFF)
+if(USE_GNURADIO_CMAKE)
+    enable_language(C CXX)
+    find_package(Gnuradio "3.10" REQUIRED)
+    include(GrPython)
+endif()
 if(NOT PYTHON_EXECUTABLE)
     string(REPLACE ":" ";" folders "/usr/bin:$ENV{PATH}")
     foreach(folder IN LISTS folders)
@@ -43,6 +51,10 @@ add_custom_target(uninstall COMMAND ${CMAKE_COMMAND} -P ${PROJECT_BINARY_DIR}/un
 enable_testing()
 file(MAKE_DIRECTORY ${PROJECT_BINARY_DIR}/test_modules/gnuradio)
 file(CREATE_LINK ${PROJECT_SOURCE_DIR}/python/ofdmsync ${PROJECT_BINARY_DIR}/test_modules/gnuradio/ofdmsync SYMBOLIC)
-add_test(NAME qa_ofdmsync COMMAND ${PYTHON_EXECUTABLE} -B ${PROJECT_SOURCE_DIR}/tests/qa_ofdmsync.py)
-set_tests_properties(qa_ofdmsync PROPERTIES
-    ENVIRONMENT "PYTHONPATH=${PROJECT_BINARY_DIR}/test_modules:$ENV{PYTHONPATH}" TIMEOUT 600)
+file(GLOB qa_files ${PROJECT_SOURCE_DIR}/tests/qa/qa_*.py)
+foreach(path IN LISTS qa_files)
+    get_filename_component(name ${path} NAME_WE)
+    add_test(NAME ${name} COMMAND ${PYTHON_EXECUTABLE} -B ${path})
+    set_tests_properties(${name} PROPERTIES
+        ENVIRONMENT "PYTHONPATH=${PROJECT_BINARY_DIR}/test_modules:$ENV{PYTHONPATH}" TIMEOUT 600)
+endforeach()

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Measure speed and memory against GNU Radio's own blocks. Each figure is a ratio to a peer run in turn with ours."""
 
 import argparse

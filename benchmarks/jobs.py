@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """One timed job: `jobs.py JOB FILE SAMPLES` prints its figures as JSON. Set-up is outside the timing."""
 
 import contextlib

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Print where, below an install prefix, this Python looks for packages."""
 
 import site

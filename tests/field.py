@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Stations as a radio in the field hears them: fading, echoes, a drifting crystal, lost samples and a spur.
 
 Run as a program, it draws many such recordings and scores the calibrator: field.py FAMILY DRAWS [FIRST SEED].

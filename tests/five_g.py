@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """5G synchronisation bursts from py3gpp's sequences, modulated as TS 38.211, 5.3.1 and 5.4 say."""
 
 import numpy as np

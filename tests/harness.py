@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Run blocks under GNU Radio's scheduler, and commands in processes of their own, always with a time limit."""
 
 import contextlib

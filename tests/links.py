@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Random links with no preset, from a transmitter written here and from GNU Radio's own, and signals that are no OFDM.
 
 Run as a program, it scores many: links.py own|stock|other DRAWS [FIRST SEED].

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Signals written out from their definitions, with none of the module's code."""
 
 import numba

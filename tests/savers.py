@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Save samples as other programs do, with none of the module's code. Each function returns the path to open."""
 
 import json

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Television from GNU Radio's own DVB-T and DVB-T2 transmitters."""
 
 import numpy as np

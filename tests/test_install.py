@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Each way to install, from a copy of the checkout, and then the main job from outside it."""
 
 import os
@@ -59,6 +60,19 @@ def test_cmake(checkout, tmp_path, check_main_job):
     succeed("grcc", "-o", tmp_path, prefix / "share/gnuradio/examples/ofdmsync/loopback.grc", env=blocks)
     succeed("make", "-C", build, "uninstall")
     assert [path for path in prefix.rglob("*") if path.is_file() or "ofdmsync" in path.name] == []
+
+
+def test_gr_modtool_knows_the_folder(checkout):
+    assert "ofdmsync" in succeed("gr_modtool", "info", "--python-readable", cwd=checkout).out
+
+
+def test_the_version_is_one_and_each_source_file_names_its_licence():
+    from gnuradio.ofdmsync import __version__
+
+    assert f"version = {__version__}\n" in (ROOT / "setup.cfg").read_text()
+    assert f"version: {__version__}\n" in (ROOT / ".conda/recipe/recipe.yaml").read_text()
+    for path in [*(ROOT / "python").rglob("*.py"), *(ROOT / "grc").glob("*.yml")]:
+        assert path.read_text().startswith("# SPDX-License-Identifier: GPL-3.0-or-later\n"), path
 
 
 def test_a_wheel_and_its_kernel_cache(checkout, tmp_path, check_main_job):

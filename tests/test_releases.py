@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """What was written against an earlier release, or by it, still works. `release1` and `release2` hold what they gave."""
 
 import csv

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """802.11 frames written out from the standard's clauses 17, 19, 21 and 27, with none of the module's code."""
 
 import numpy as np

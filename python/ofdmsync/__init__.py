@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Measure and remove the carrier and sampling frequency offsets of an OFDM link.
 
 `cfo` is in subcarrier spacings, positive when the received spectrum sits too high. `sfo` is a plain ratio, positive

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """The public functions. None of them needs GNU Radio.
 
 Each checks its arguments and calls the layers below. The survey and matplotlib are imported only where they are used.

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Compile kernels ahead of their use, side by side, in processes that leave them in the cache."""
 
 import os

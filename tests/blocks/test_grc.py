@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """The GRC definitions and the examples, through `grcc` and then run."""
 
 import csv

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Blocks under what programs do to them: bad arguments, collection, restarts, locks, threads and odd messages."""
 
 import gc

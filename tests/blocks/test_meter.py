@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """`offset_meter`, against `analyze` and the paper's three blocks."""
 
 import os

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """`ofdm_rx` and `ofdm_tx`, against GNU Radio's own pair and against an ideal receiver."""
 
 import csv

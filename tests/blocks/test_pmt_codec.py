@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Records to PMT dicts and back, against PMT's own converters."""
 
 import numpy as np

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """`mse_probe` and `estimate_stream`."""
 
 import csv

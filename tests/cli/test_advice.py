@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """What `calibrate` tells a user to type, put through each program's own rule, must leave no error."""
 
 import re

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """No command loses a user's data, and the files that were asked for are written."""
 
 import os

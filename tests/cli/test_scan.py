@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """A scan through the real driver, against a server that is a whole stick, and the corrections that are kept.
 
 That server runs in real time, so the times are only printed. `tests/stations/test_hopping.py` holds them to limits.

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Compilation: its shortcuts, their fallbacks, and a cache that is damaged or interrupted."""
 
 import os

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 import numpy as np
 import pytest
 from gnuradio.ofdmsync import Waveform, crb_paper, crb_unknown_channel, crb_unknown_taps, estimate

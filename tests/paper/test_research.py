@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """The paper's equations in public, and the ways to extend its study."""
 
 import csv

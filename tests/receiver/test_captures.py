@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Real Wi-Fi recordings, against a list of their frames that another reader made."""
 
 import numpy as np

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """`clock_estimator`, and `offset_corrector` driven by messages."""
 
 import numpy as np

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """No streaming object's result depends on how its input is cut."""
 
 import itertools

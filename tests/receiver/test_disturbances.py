@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """What departs from the model gives the right value, a wider deviation or no number: never a confident wrong one."""
 
 import os

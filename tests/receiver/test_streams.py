@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Streams that have broken other receivers."""
 
 import numpy as np

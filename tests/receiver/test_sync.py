@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """`joint_ml_sync` on signals from the oracle."""
 
 import numpy as np

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """GNU Radio's own `ofdm_tx`, and the estimator for two symbols that differ."""
 
 import numpy as np

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """802.11n, 802.11ac and the kinds that are only named."""
 
 import numpy as np

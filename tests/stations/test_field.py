@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """The calibrator in the field: the right value, a deviation that covers the error, or no number."""
 
 import itertools

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Scans of a simulated stick whose time passes only as it is read, so that a busy computer changes nothing."""
 
 import sys

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """5G as a reference: real recordings for the cell and the CFO, and py3gpp's signals for the crystal."""
 
 import field

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """The calibrator on real recordings and on other projects' transmitters."""
 
 import numpy as np

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """`ofdmsync.analyze`, and what `analyze` finds out by itself."""
 
 import sys

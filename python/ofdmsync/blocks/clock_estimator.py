@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """The `clock_estimator` block."""
 
 from ..dsp import checks

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """The `joint_ml_sync` block."""
 
 from concurrent.futures import Future, ThreadPoolExecutor

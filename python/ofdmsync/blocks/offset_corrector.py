@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """The `offset_corrector` block."""
 
 from collections import deque

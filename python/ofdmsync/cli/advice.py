@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """The survey's findings in words: what a recording holds, what was assumed, and what to type next."""
 
 import shlex

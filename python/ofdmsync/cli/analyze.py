@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Find the frames in a recording, and report their carrier and sampling offsets.
 
 It finds the preset or learns the link, with any other rate or frequency that the frames need, and says so. Other

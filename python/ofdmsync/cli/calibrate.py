@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Measure a radio's crystal error from LTE, 5G, DAB or television on the air, or in a recording.
 
 With --source and no --freq it scans for a station. SOURCE is as for the command live, such as rtlsdr.

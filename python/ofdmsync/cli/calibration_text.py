@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """A calibration as text: the stations, the correction, and what to type into other programs."""
 
 from collections.abc import Iterator

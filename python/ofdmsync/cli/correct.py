@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Measure a recording's offsets, and write it again without them.
 
 The first pass measures, and the second corrects from the first sample on, following slow drift. With --cfo or --sfo

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Send frames through a simulated channel, and compare the estimates with the truth."""
 
 import argparse

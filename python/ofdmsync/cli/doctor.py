@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Check the installation, and with --source a radio too.
 
 The output can go into a bug report: it has no user name and no serial number. The status is 1 if there is a problem.

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Write a test recording with known offsets, and its truth.
 
 The truth goes to OUT.truth.json. A SigMF recording also holds its waveform, so that analyze needs no options.

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Open GNU Radio Companion with our blocks ready and able to run.
 
 FILE is a flowgraph, or an example's name. An example is first copied to the current folder.

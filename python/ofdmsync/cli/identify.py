@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Find each signal in a recording: where it lies, whether it is OFDM, and the command that measures it."""
 
 from __future__ import annotations

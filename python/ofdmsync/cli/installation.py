@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Where the module's GRC blocks and examples are installed."""
 
 from pathlib import Path

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """The picture of a link that was measured without frames."""
 
 import numpy as np
@@ -29,7 +30,7 @@ def _draw_sent(figure: Figure, fit: SentFit, rate: float | None) -> None:
     scale, label = _frequency_axis(rate)
     frequencies = fit.frequencies * scale
     powers = np.abs(fit.response) ** 2
-    is_sent = fit.model_spectrum / powers > np.quantile(fit.model_spectrum / powers, 0.8) / 10
+    is_sent = fit.sent_spectrum > np.quantile(fit.sent_spectrum, 0.8) / 10
     channel.plot(frequencies, np.where(is_sent, _decibels(powers, powers[is_sent].mean()), np.nan), color=_BLUE)
     channel.set(title="The channel", xlabel=label, ylabel="Gain (dB)")
     top = fit.model_spectrum.max()

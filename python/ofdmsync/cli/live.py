@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Read the offsets from a radio as it receives.
 
 SOURCE is uhd[:ARGS] for a USRP, rtlsdr[:ARGS], soapy:ARGS, rtl_tcp:HOST:PORT or zmq:tcp://HOST:PORT.

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """The `gr-ofdmsync` program. Each command's module loads its heavy libraries only when the command runs."""
 
 import argparse

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """The options that several commands share, and numbers as radio engineers type them."""
 
 from __future__ import annotations

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """The pictures of `calibrate` and `identify`."""
 
 import numpy as np

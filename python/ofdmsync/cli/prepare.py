@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Compile everything for this computer now, so that no later run waits for it."""
 
 import argparse

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """What the commands that open a radio share."""
 
 from __future__ import annotations

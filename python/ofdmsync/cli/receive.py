@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Receive the file or the text that `send` sends. It ends as soon as all packets have arrived.
 
 SOURCE is as for the command live.

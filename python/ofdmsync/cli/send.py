@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Send a file or some text as packets, for `receive` to hear.
 
 SINK is as for the command transmit. Transmit into a cable, or where you are allowed to.

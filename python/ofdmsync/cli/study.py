@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Run the paper's Monte Carlo study, or a study of your own, and write its tables and figures.
 
 Any one of --snr, --cfo, --sfo, --doppler, --linewidth and --training-symbols may be swept: write FIRST:LAST:STEP, or a

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """What the `study` command runs: its batches in worker processes, and the tables and figures in its folder."""
 
 import argparse

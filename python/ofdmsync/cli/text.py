@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Estimates as text for people."""
 
 from __future__ import annotations
@@ -20,7 +21,7 @@ def uncertain(value: float, deviation: float | None, scale: float = 1.0) -> str:
     """Write value ± deviation, to the deviation's second digit."""
     if deviation is None or not math.isfinite(deviation):
         return "unknown"
-    digits = min(6, max(0, 1 - math.floor(math.log10(max(deviation * scale, 1e-9)))))
+    digits = min(10, max(0, 1 - math.floor(math.log10(max(deviation * scale, 1e-9)))))
     return f"{value * scale:+.{digits}f} ± {deviation * scale:.{digits}f}"
 
 

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Send periodic frames for `live` to hear.
 
 SINK is uhd[:ARGS] for a USRP, soapy:ARGS, or zmq:tcp://HOST:PORT. Transmit into a cable, or where you are allowed to.

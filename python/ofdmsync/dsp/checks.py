@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Parameter checks whose errors name the parameter and say what it may be."""
 
 import difflib

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """The names that users choose from, and file formats with their extensions.
 
 The command line's help lists them, so this file imports nothing.

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """The errors that are the user's to fix. Any other exception is a bug of ours."""
 
 from collections.abc import Callable, Iterator

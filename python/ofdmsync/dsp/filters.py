@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Two small recursive filters: a Kalman filter of a value and its rate, and a least-squares line through phases."""
 
 from typing import NamedTuple

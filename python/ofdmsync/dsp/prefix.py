@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """What a cyclic prefix tells: it makes x[n + N] repeat x[n], turned by 2π times the CFO in subcarriers."""
 
 import numpy as np

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Change a stream's rate and frequency: a band-limited resampler, a rotator, and the corrector that joins them.
 
 Both count in integers, so their output does not depend on how the input is cut, and neither drifts.

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """A sliding view of an endless stream, addressed by absolute sample index."""
 
 import numpy as np

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Suppress narrow lines in a spectrum.
 
 A tone repeats at every lag, so a search for repeats would take it for a prefix or a pilot.

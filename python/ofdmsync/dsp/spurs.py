@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Remove steady tones from a stream of frames: spurs of the receiver, or a carrier nearby.
 
 The spectrum is searched, at growing intervals, for lines that stand well above the subcarriers around them. A Kalman

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Test an estimate against other evidence: disjoint parts of the same data, and lags of other lengths."""
 
 import math

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Radio → a queue, from which the calibrator reads as it retunes. As a program, this is `calibrate`."""
 
 import queue

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Radio → receiver, with a watch on the samples and an optional recording. As a program, this is `live`."""
 
 import time

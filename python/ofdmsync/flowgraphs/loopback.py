@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Generator → channel → receiver. As a program, this is the `demo` command."""
 
 from collections.abc import Callable

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Radio or recording → `radio_study`. As a program, this is `study` with a source."""
 
 from gnuradio import blocks, gr

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Radio → `ofdm_rx` → a file's packets. As a program, this is the `receive` command."""
 
 from gnuradio import blocks, gr

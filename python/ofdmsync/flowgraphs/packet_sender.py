@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Packets → `ofdm_tx` → radio. As a program, this is the `send` command."""
 
 import itertools

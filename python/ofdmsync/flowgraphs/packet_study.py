@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Packet error rates of four receivers on the same samples: the stock one, CFO alone, joint, and an ideal one.
 
 As a program, this is `study` of packets.

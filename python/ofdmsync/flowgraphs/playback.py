@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Recording → receiver. As a program, this is the `analyze` command."""
 
 from collections.abc import Callable

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """The base of our headless flowgraphs, which an error or a signal ends at once, and the receiver that several share."""
 
 import runpy

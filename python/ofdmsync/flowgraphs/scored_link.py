@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Generator → channel → a synchroniser and a probe a method. As a program, this is `study --engine flowgraph`."""
 
 from ..blocks.channel_impairments import channel_impairments

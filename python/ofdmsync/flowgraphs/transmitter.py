@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Generator → radio. As a program, this is the `transmit` command."""
 
 from gnuradio import blocks, gr

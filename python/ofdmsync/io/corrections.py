@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """The corrections that calibration saves: a YAML file with an entry a radio, which people may edit."""
 
 import datetime

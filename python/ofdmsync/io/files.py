@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Read text files whatever an editor made of them, and write files without losing any of the user's data."""
 
 import codecs

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """The CSV tables that the studies and `mse_probe` write."""
 
 import csv

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """A file as numbered packets. There is no way back to the sender, so it repeats them until all have arrived."""
 
 import struct

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Waveforms as users store them: in YAML files, and in the headers of our SigMF recordings."""
 
 import contextlib

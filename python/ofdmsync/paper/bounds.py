@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Cramér-Rao bounds on the variances of ε and η, for three states of knowledge about the channel.
 
 Each takes the channel's taps (one row, or a row a channel) and returns the bound at an SNR of 0 dB for a unit-power

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Equation (1) as a stream: multipath, then SFO, CFO, phase noise and noise. And transmitters to feed it."""
 
 from collections import deque

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """The paper's equations (1), (2), (11) and (12) in plain NumPy. These are the definitions that faster code must match.
 
 N is `fft_len`, Ng is `cp_len`, k runs over `carriers`, ε is `cfo` and η is `sfo`.

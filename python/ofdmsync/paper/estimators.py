@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Estimate the offsets of preambles whose places are known, by any method.
 
 `kim` runs first, in compiled code. The other methods then replace its estimates in a table with the columns cfo, sfo,

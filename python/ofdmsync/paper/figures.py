@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """The study's figures, drawn from the rows of its tables.
 
 Colours, fonts and sizes come from matplotlib's current style. Each curve has its own marker or dash, so that the curves

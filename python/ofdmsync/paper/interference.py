@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Remove a receiver's DC offset, tones and gain steps from two training symbols, and notice broken symbols.
 
 A tone is projected out of both windows alike. The second window stays a rotated copy of the first, so the estimate

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """The paper's cost (11), minimised without a grid.
 
 With z(k) = R1(k)·R0*(k), the cost is a constant less 2·Re Σ z(k)·e^(−j(α + βk)), where α = a·ε(1 + η), β = a·η and

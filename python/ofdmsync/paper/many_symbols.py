@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """The joint ML estimate from M > 2 identical training symbols.
 
 The cost, `equations.joint_cost`, is a constant less Re Σd Σk z_d(k)·e^(−jd(α + βk)). There z_d(k) = Σm Rm+d(k)·Rm*(k),

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """From a preamble's samples to the fit of (11): pick the CFO's branch, clean the two windows, transform and fit."""
 
 from typing import NamedTuple

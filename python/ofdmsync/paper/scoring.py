@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Pair estimates with the truth, and keep running mean square errors in constant memory."""
 
 from collections import deque

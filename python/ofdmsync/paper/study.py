@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """The paper's Monte Carlo study: draw preambles by equation (1), and score each method against the truth."""
 
 import time

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Joint maximum likelihood over ε, η and L channel taps, on the preamble's time samples, prefixes included.
 
 A short channel ties the carriers' gains together, so the phase ramp inside each symbol counts as well as the one

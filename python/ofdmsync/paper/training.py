@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """The known training sequence: its tables for the kernels, and the CFO branch and the delay at which it matches."""
 
 import math

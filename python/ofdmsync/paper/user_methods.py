@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Estimators that users write: a function `f(preambles, waveform)` that returns `(cfo, sfo)`, an array each."""
 
 import runpy

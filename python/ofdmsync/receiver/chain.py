@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """The receiver on plain arrays: down-conversion → synchroniser → tracker → readings."""
 
 from collections import Counter

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """The paper's closing claim: the tracker converges sooner from a `kim` start than from a `nguyen-le` start."""
 
 import numpy as np

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """The receiver's last stage: from equalised points to packets whose CRC holds.
 
 The tracker's own points serve nearly always. Where the CRC fails, the channel is estimated again from the decisions on
@@ -94,7 +95,8 @@ class PacketReader:
         `sums` and `weights` hold received·sent* and |sent|², with a row for the preamble and for each symbol. The
         paths' powers are learnt from them, as in sparse Bayesian learning. `einsum` keeps clear of BLAS's threads.
         """
-        total_sums, total_weights = sums.sum(axis=0), weights.sum(axis=0)
+        total_sums = sums.sum(axis=0)
+        total_weights = weights.sum(axis=0)
         estimates = (total_sums / total_weights)[None]
         share = 1.0  # of all symbols, that an estimate rests on
         if may_move:

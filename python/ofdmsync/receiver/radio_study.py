@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """The paper's study on real frames: each method's error against the long-baseline reading, down a sweep of SNRs.
 
 A transmitter's reading rests on its payloads and arrival times. That is far sharper than one preamble, so it serves as

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """From frames' records to transmitters' records, by way of the clock."""
 
 import itertools

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """The receiver's results as dicts, a frame or a transmitter each.
 
 The message ports carry them, and the commands print them as JSON. docs/blocks.md describes the keys.

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """What a receiver is told about its input."""
 
 from dataclasses import dataclass, replace

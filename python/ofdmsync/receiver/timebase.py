@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """What a radio says about its stream: time, rate and frequency, and from those, where samples were lost."""
 
 from collections import deque

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """The symbol durations of continuous OFDM broadcasts: DVB-T, DVB-T2, ISDB-T and DRM."""
 
 from typing import NamedTuple

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Constellations of unit mean power, from BPSK to 256-QAM."""
 
 from typing import NamedTuple

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """DAB's transmission mode I, from ETSI EN 300 401, 14.2 and 14.3."""
 
 import numpy as np

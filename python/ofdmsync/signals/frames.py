@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Transmit frames: preamble, header and random payload, at unit mean power."""
 
 from collections.abc import Iterator

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """What GNU Radio's `digital.ofdm_tx` sends: two sync words, a header symbol with the length, and the packet."""
 
 import math

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """The bits of GNU Radio's OFDM packets: the header, the scramblers, the CRC-32, and the bits of each point.
 
 A header has 12 bits of length, 12 of packet number and 8 of CRC. A payload ends in its CRC-32. The lowest bit is always

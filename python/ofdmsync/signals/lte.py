@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """LTE's downlink in its middle 1.08 MHz: the synchronisation and reference signals of 3GPP TS 36.211, 6.10 and 6.11.
 
 Its pseudo-random sequences (7.2) serve 5G NR too (TS 38.211, 5.2.1).

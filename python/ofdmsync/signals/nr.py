@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """5G NR's synchronisation block, from 3GPP TS 38.211, 5.4 and 7.4, and its raster, from TS 38.104, 5.4.3.1.
 
 A block has four symbols of 240 carriers. The first holds the primary sequence and the third the secondary one, in the

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """The arguments of `Waveform` for each preset. Released presets never change."""
 
 from collections.abc import Callable, Iterable

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """What the receiver needs to know of a standard: its grids of pilots and data, and a reader for its header.
 
 `Standard` itself describes frames with no header, whose length and modulation the waveform gives.

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """802.11's convolutional code (rate 1/2, constraint length 7), and its Viterbi decoder."""
 
 import numpy as np

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """One frozen description of an OFDM frame, shared by transmitter, estimators and tracker."""
 
 from dataclasses import dataclass, field, fields, replace

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """IEEE 802.11's OFDM PHYs at 20 MHz: the legacy frame, and one stream of 802.11n or 802.11ac behind it.
 
 A frame says what it is in its SIGNAL, HT-SIG and VHT-SIG-A fields. Bits count from the first one sent.

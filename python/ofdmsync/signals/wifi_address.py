@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Read the sender's address from an 802.11 payload, and nothing else: clauses 9.2, 17.3.5, 19.3.11 and 21.3.10.
 
 Only the frame's first bytes are decoded, so its checksum is out of reach. In its place the decoder keeps, as Yamamoto

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """An acquisition looks for one family of signals, at its own sample rate, and follows what it finds."""
 
 import math

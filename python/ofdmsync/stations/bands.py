@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Where stations are on the air, and which bands a scan sweeps.
 
 The numbered bands are the downlinks of 3GPP TS 36.101 and TS 38.104.

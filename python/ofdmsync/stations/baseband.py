@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """A station's own view of the radio's stream, centred on it and at its standard's rate, and its symbols' spectra."""
 
 from typing import NamedTuple

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Find and follow any continuous OFDM by its prefix: the stretch in which x[n + N] repeats x[n] drifts with the clock.
 
 Folded over the symbol, that product is a pulse. Its harmonics stand in for carriers, and a delay tilts their phases.

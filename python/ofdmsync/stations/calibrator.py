@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Find stations in a stream, follow them, and give the receiver's crystal error, whatever way the stream is cut."""
 
 from collections.abc import Sequence

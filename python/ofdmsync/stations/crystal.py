@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """From stations' offsets to the crystal's error, and to the setting that each program wants for it.
 
 The SFO decides, because no converter or wrong frequency can change it. The CFO sharpens the result where it agrees.

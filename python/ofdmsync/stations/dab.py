@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Find and follow a DAB ensemble: its phase reference symbols give the SFO, and its prefixes the CFO."""
 
 import math

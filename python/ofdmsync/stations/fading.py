@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """How far a changing channel may have moved a station's timing, from the changing shape of its spectrum.
 
 Two paths τ apart put a peak r(τ) = g1·g2*/(|g1|² + |g2|²) into the signal's autocorrelation. When that changes by Δr,

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Retune a radio as fast as it can follow, and sort its samples by the frequency that they were taken at.
 
 No radio says when a retune has taken effect. So the delay is measured, by a pattern of gain steps that shows even

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Follow an LTE cell by its reference signals."""
 
 from typing import NamedTuple

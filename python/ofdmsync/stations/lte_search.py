@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Find LTE cells: the primary signal over all CFOs and clock drifts, then the secondary, then the reference signals."""
 
 import math

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Acquire and follow 5G cells by their synchronisation blocks.
 
 Each beam is timed separately, since beams come by different paths. A cell may lie anywhere in the band, so each has a

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Find 5G synchronisation blocks: the primary sequence at each place on the raster, and then the secondary one."""
 
 from typing import NamedTuple

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Find likely channels in the spectra of a coarse sweep."""
 
 from collections.abc import Mapping, Sequence

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Compare a station's known symbols with the earlier ones, by the paper's (11)."""
 
 from typing import NamedTuple

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Measure η from whatever a station sends again after a known lag: its prefix, or its pilots.
 
 This is the paper's cost (11), with no need to know the values that repeat or where the symbols begin. For two windows

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Search the bands for a station to calibrate from."""
 
 import itertools

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """The standards that a radio can be calibrated from. To add one, write its Acquisition and give it a row here."""
 
 from collections.abc import Callable, Sequence

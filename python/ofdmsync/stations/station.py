@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """One station: the evidence for its SFO and its CFO. And the base of what follows one."""
 
 import math

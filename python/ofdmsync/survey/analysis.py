@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Run the receiver over a recording, and give its transmitters' readings."""
 
 import math

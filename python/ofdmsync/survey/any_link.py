@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Readings of a link from what was sent, or from its prefixes and carriers alone."""
 
 import math
@@ -22,6 +23,7 @@ from .survey import Survey, cleaned
 MOST_SAMPLES = 1 << 26  # of each file, which then take about 3 GB
 _AGREES = 4.0  # deviations
 _ON_THE_GRID = 0.004  # subcarriers, within which carriers lie where a transmitter with no mixer puts them
+_UNKNOWN_SFO = 50e-6  # by which the two ends may differ on what a hertz is
 _WIDEST_RATIO = 1000
 _WELL_EXPLAINED = 0.8  # an SNR
 _ABOVE_THE_FLOOR = 4.0
@@ -137,7 +139,8 @@ def blind_offsets(fit: BlindFit, band: Band, recording: Recording, request: Requ
         offset = round_offset(cfo * rate, spacing * rate, rate) / rate
         cfo -= offset / ratio
     whole = "symmetry" if fit.is_symmetric else "guess"
-    return LinkOffsets(fit, Estimate(cfo, fit.frequency.variance), offset, sfo, step, spacing, whole)
+    variance = fit.frequency.variance + fit.frequency.value**2 * (sfo.variance if sfo else _UNKNOWN_SFO**2)
+    return LinkOffsets(fit, Estimate(cfo, variance), offset, sfo, step, spacing, whole)
 
 
 def _read(recording: Recording, is_sent: bool) -> np.ndarray:
@@ -174,7 +177,7 @@ def _subcarrier_spacing(sent: np.ndarray) -> float | None:
 
 def _is_partial_match(fit: SentFit) -> bool:
     """Another payload behind the same preamble and pilots matches in part, and leaves far more than the noise."""
-    is_inside = fit.model_spectrum > np.average(fit.model_spectrum, weights=fit.model_spectrum) / 8
+    is_inside = fit.sent_spectrum > np.average(fit.sent_spectrum, weights=fit.sent_spectrum) / 16
     left = fit.residual_spectrum[is_inside].mean()
     is_explained = fit.model_spectrum[is_inside].mean() > _WELL_EXPLAINED * left
     floor = np.quantile(fit.residual_spectrum[~is_inside], 0.3) if np.any(~is_inside) else left

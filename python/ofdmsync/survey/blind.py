@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Measure an OFDM signal of which nothing is known but its rough numerology."""
 
 import math
@@ -9,7 +10,7 @@ import scipy.ndimage
 
 from ..dsp.resampling import Corrector, Rotator
 from ..dsp.statistics import Estimate
-from ..receiver.any_ofdm.carrier_fit import CarrierFit, fit_carriers, spectra_of
+from ..receiver.any_ofdm.carrier_fit import CarrierFit, fit_carriers, motion_of, redundancy_of, spectra_of
 from ..receiver.any_ofdm.loop import Loop, find_loop
 from ..receiver.any_ofdm.prefixes import Symbols, find_symbols
 from .carriers import middle_of
@@ -83,17 +84,35 @@ class _Demodulation:
         self.x = Rotator(-subcarriers / self.size).process(self.x)
         self.shift += subcarriers / self.size / self.step
 
-    def fit(self, symbols: Symbols) -> list[CarrierFit]:
+    def fit(self, symbols: Symbols) -> CarrierFit | None:
         self._derotate(symbols.cfo.value)
         self.powers = np.fft.fftshift(np.mean(np.abs(spectra_of(self.x, symbols, self.size)) ** 2, axis=0))
         bins = _used_bins(self.powers, self._half_width)
         self.is_symmetric = False
+        self.redundancy = 1.0
+        self.motion = self.spread = 0.0
         if len(bins) < 4:
-            return []
+            return None
         middle, self.is_symmetric = middle_of(bins)
         self._derotate(middle)
         self.powers = np.roll(self.powers, -middle)
-        return fit_carriers(spectra_of(self.x, symbols, self.size)[:, bins - middle], bins - middle, symbols, self.size)
+        carriers = bins - middle
+        cells = spectra_of(self.x, symbols, self.size)[:, carriers]
+        self.redundancy = redundancy_of(cells)
+        self.motion = motion_of(cells)
+        self.spread = float(np.var(carriers))
+        return fit_carriers(cells, carriers, symbols, self.size, self.redundancy)
+
+    def widened(self, fit: BlindFit, symbols: Symbols) -> BlindFit:
+        """Moving paths change the channel's phase and delay, which look like offsets, about as much as its shape."""
+        if not self.motion:
+            return fit
+        turning = self.motion / (2 * np.pi * np.ptp(symbols.starts) * self.step) ** 2
+        stretching = turning * fit.useful**2 / self.spread
+        return fit._replace(
+            frequency=Estimate(fit.frequency.value, fit.frequency.variance + turning),
+            symbol=Estimate(fit.symbol.value, fit.symbol.variance + stretching * fit.symbol.value**2),
+        )
 
 
 def _sharpened(fit: BlindFit, loop: Loop, shift: float) -> BlindFit:
@@ -123,13 +142,13 @@ def measure_blind(
         view = _Demodulation(samples, band, useful, symbol)
         if not (symbols := view.symbols):
             return fit
-        fits = view.fit(symbols)
-        period = symbols.period
-        cfo = Estimate(0.0, symbols.cfo.variance + (_LEAKS / 4) ** 2)
-        if fits:
-            period = Estimate(period.value + fits[0].lateness.value, fits[0].lateness.variance)
+        turns = view.fit(symbols)
+        period = Estimate(symbols.period.value, view.redundancy * symbols.period.variance)
+        cfo = Estimate(0.0, view.redundancy * symbols.cfo.variance + (_LEAKS / 4) ** 2)
+        if turns:
+            period = Estimate(period.value + turns.lateness.value, turns.lateness.variance)
             per_radian = view.size / period.value / (2 * np.pi)
-            fine = Estimate(fits[0].turn.value * per_radian, fits[0].turn.variance * per_radian**2)
+            fine = Estimate(turns.turn.value * per_radian, turns.turn.variance * per_radian**2)
             if view.is_symmetric:
                 cfo = _nearest_branch(fine, 2 * np.pi / 8 * per_radian, cfo, _LEAKS) or cfo
         measured = Estimate(period.value * view.step, period.variance * view.step**2)
@@ -139,12 +158,13 @@ def measure_blind(
         )
         frequency = Estimate(view.shift + cfo.value / useful, (cfo.variance + symbols.wander) / useful**2)
         useful = symbol * nominal.fft_len / nominal.symbol_len if nominal else useful
-        basis = "carriers" if fits else "prefixes"
+        basis = "carriers" if turns else "prefixes"
         bursts = int(symbols.runs[-1]) + 1
         fit = BlindFit(
             frequency, view.is_symmetric, useful, measured, nominal, basis, len(symbols.runs), bursts, view.powers
         )
-    if fit and (loop := find_loop(view.x, _LEAST_LOOP * symbol / view.step)):
+    assert fit and symbols
+    if loop := find_loop(view.x, _LEAST_LOOP * symbol / view.step):
         in_samples = Estimate(loop.period.value * view.step, loop.period.variance * view.step**2)
-        return _sharpened(fit, loop._replace(period=in_samples), view.shift)
-    return fit
+        fit = _sharpened(fit, loop._replace(period=in_samples), view.shift)
+    return view.widened(fit, symbols)

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Measure a receiver's crystal error from the stations in a recording."""
 
 import itertools

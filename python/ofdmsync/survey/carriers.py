@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Find which carriers an unknown link uses, which are pilots, and what its training symbol is.
 
 A payload carrier divided by the received training symbol is data(k)/X(k), whatever the channel. The data lie on a

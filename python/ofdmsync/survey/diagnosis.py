@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Find out why samples gave nothing, and which command would measure what they hold.
 
 The results are typed values. `cli/advice.py` puts them into words.

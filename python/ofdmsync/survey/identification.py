@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """List each signal in a recording, with the command that measures it."""
 
 from collections.abc import Callable, Iterable, Iterator

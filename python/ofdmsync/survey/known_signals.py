@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Tell whether a band holds a known waveform or a known station.
 
 The band's numerology says which to try. Only the waveform's own frames, or the standard's own search, prove it.
@@ -108,7 +109,11 @@ def tuned_to(shift: float, base: Settings, may_reach: bool) -> tuple[Settings, f
     position = shift * (base.samp_rate or 0.0)
     cfo = (shift - base.shift) * base.step * size
     room = 0.0 if base.waveform.framing.raster else size / 2 + 2 - abs(base.waveform.carriers).max()
-    if abs(cfo) <= max(size / 16 + 1, base.max_cfo, min(room, size / 2 - 1)) or may_reach or not base.samp_rate:
+    if (
+        abs(cfo) <= max(size / 16 + 1, base.max_cfo, min(room, np.ptp(base.waveform.carriers), size / 2 - 1))
+        or may_reach
+        or not base.samp_rate
+    ):
         return replace(base, max_cfo=max(base.max_cfo, min(math.ceil(abs(cfo)) + 2.0 * (abs(cfo) > 3), size / 2))), cfo
     offset = nominal_offset(position, base)
     return replace(base, offset=offset), (position - offset) / (base.spacing or 1.0)
@@ -154,6 +159,7 @@ _NEAR_HZ = 200e3  # between a band's middle and its carrier
 _EDGELESS = 0.85  # of the sampled band; of a wider band the middle is not known
 _T2_PILOT_SYMBOLS = 2, 4, 16
 _PILOT_DEVIATIONS = 5.0
+_PILOT_RISE = 1.4
 _MOST_WINDOWS = 600
 _TV_HZ = 4e6  # less than any television channel
 
@@ -225,21 +231,25 @@ def find_blocks(samples: np.ndarray, rate: float | None, frequency: float | None
 def _likeness(samples: np.ndarray, symbol: float, apart: int) -> np.ndarray:
     """Return how alike each symbol and the one `apart` later are, at the lag that suits all best."""
     size = round(symbol)
-    reach = 2 + round(apart * symbol * _SAME_DURATION / 10)
+    reach = 3 + round(apart * (0.2 + symbol * _SAME_DURATION / 10))
     lag = round(apart * symbol) - reach
     firsts = np.arange(0, len(samples) - lag - size - 2 * reach, size)[:_MOST_WINDOWS, None]
     early = samples[firsts + np.arange(size)]
     late = samples[firsts + lag + np.arange(size + 2 * reach)]
     powers = np.abs(scipy.signal.fftconvolve(late, early[:, ::-1].conj(), "valid", axes=1)) ** 2
-    return powers[:, np.median(powers, axis=0).argmax()] if len(firsts) else np.zeros(0)
+    if not len(firsts):
+        return np.zeros(0)
+    powers = powers[:, :-2] + powers[:, 1:-1] + powers[:, 2:]  # the true lag lies between two samples
+    return powers[:, np.median(powers, axis=0).argmax()]
 
 
 def _has_scattered_pilots(samples: np.ndarray, symbol: float, mode: Mode) -> bool:
-    """Such pilots make most symbols more like the one a whole pattern later than like the one after that."""
+    """Such pilots make most symbols more like the one a whole pattern later than like that one's neighbours."""
     for apart in (mode.pilot_symbols,) if mode.signal == "drm" else _T2_PILOT_SYMBOLS:
-        own, other = (_likeness(samples, symbol, count) for count in (apart, apart + 1))
+        before, own, after = (_likeness(samples, symbol, apart + more) for more in (-1, 0, 1))
+        other = max(after, before[: len(after)], key=np.sum)
         wins = np.sign(own[: len(other)] - other)
-        if wins.sum() > _PILOT_DEVIATIONS * math.sqrt(len(wins)):
+        if wins.sum() > _PILOT_DEVIATIONS * math.sqrt(len(wins)) and np.median(own) > _PILOT_RISE * np.median(other):
             return True
     return False
 

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Learn the waveform of a link that no preset fits: carriers, training symbols, pilots and modulation.
 
 What is learnt counts only if the ordinary receiver then finds and tracks frames with it.

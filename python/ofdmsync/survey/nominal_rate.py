@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Which nominal rate an unknown transmitter has. An SFO is measured against that rate, so it must not be guessed.
 
 At its own rate a transmitter's FFT length is a whole number with small factors, and its symbol is a whole number too.
@@ -15,6 +16,8 @@ USUAL_RATES = (
     *(1e6, 2e6, 500e3, 250e3, 4e6, 5e6, 10e6, 20e6, 1.024e6, 2.048e6, 1.92e6, 2.4e6, 200e3, 100e3, 125e3, 400e3),
     *(1.5e6, 2.5e6, 3e6, 3.84e6, 7.68e6, 8e6, 12.5e6, 15.36e6, 25e6, 30.72e6, 40e6),
 )
+_USUAL_CRYSTALS = 100e-6
+_SURE_LENGTH = 0.2  # samples of deviation, within which a symbol shows its whole number
 _LEAST_FFT = 16
 
 
@@ -42,10 +45,10 @@ def _at_step(useful: float, symbol: float, doubt: float, step: float, reach: flo
     """A long symbol has several whole numbers within `reach`. Then one of them must be clearly the roundest."""
     slack = reach * symbol / step + 3 * doubt / step
     lengths = sorted(range(math.ceil(symbol / step - slack), math.floor(symbol / step + slack) + 1), key=_twos)
-    if not lengths or len(lengths) > 1 and _twos(lengths[-1]) < 4 * _twos(lengths[-2]):
+    if doubt / step > _SURE_LENGTH or not lengths or len(lengths) > 1 and _twos(lengths[-1]) < 4 * _twos(lengths[-2]):
         return None
     size = useful * lengths[-1] / symbol
-    blur = 0.3 * max(1.0, 1 / step) + 2e-4 * size
+    blur = 0.45 * max(1.0, 1 / step) + 2e-4 * size
     sizes = range(max(_LEAST_FFT, math.ceil(size - blur)), math.floor(size + blur) + 1)
     return Nominal(step, min(sizes, key=roughness), lengths[-1]) if sizes else None
 

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Tell whether samples are OFDM, and find their useful length N and their prefix G.
 
 A prefix makes x[n + N] repeat x[n] for G samples in every N + G. Pilots, tones and looped signals make repeats too, so
@@ -8,6 +9,8 @@ each lag that stands out is put to a proof. The similarity at that lag,
 must be a train of pulses with a period S and a width S − N, and be low between them. With a height a and a duty d, its
 autocovariance then has a triangle of height a²·d and that half-width at S. Of the lags that pass, N is the shortest
 with a high a: pilots give a low one, and a preamble that comes again gives a long lag.
+
+Many pilots, or few symbols, upset those averages. A strong signal has a second proof: its pulses show one by one.
 """
 
 from concurrent.futures import ThreadPoolExecutor
@@ -35,6 +38,12 @@ _PROOF_SYMBOLS = 100
 _PEAK_DEVIATIONS = 4.0
 _PULSE_DEVIATIONS = 6.0
 _MOST_LAGS = 10  # of each search
+_BEYOND_ECHOES = 400  # lags. A few longer ones are always tried, as a channel's paths can fill the list
+# For prefixes that show one by one: their similarity, that between them, and the share of the symbols that show.
+_PLAIN_PREFIX = 0.7
+_PLAIN_GAP = 0.45
+_PLAIN_SHARE = 0.3
+_LEAST_PLAIN = 7  # symbols
 _PREFIXES = 1 / 140, 0.85  # that are searched, as shares of N. DVB-T2's shortest is 1/128
 _LONGEST_PREFIX = 0.8  # DRM's is 11/14
 _NARROWEST = 3.0  # prefix. Nearer to the lag, u repeats because it shares a sample
@@ -43,6 +52,7 @@ _OTHER_LAGS = 0.61, 0.79  # as shares of the lag, and no simple fractions, at wh
 _NEARLY_HIGHEST = 0.6
 _BETWEEN_PULSES = 0.3  # the most that pilots repeat there
 _LEAST_KURTOSIS = 1.7  # noise and OFDM have 2, one carrier of QAM less than 1.65, and FM 1
+_CLIPPED_KURTOSIS = 1.25  # that clipped OFDM keeps
 _TRIANGLE = 0.3  # of its height, by which it may miss half of that at half its width
 _MOST_GROWTH = 1.5  # from the first triangle to a later one, which only chance makes higher
 _LEAST_RISE = 0.75  # of the pulses' share of the mean, that pilots may cancel
@@ -93,7 +103,8 @@ def _correlated_lags(correlation: np.ndarray, count: int) -> list[int]:
     """Return the highest peaks, short lags preferred. This finds a weak signal, if its pilots are few."""
     places = scipy.signal.find_peaks(correlation, _PEAK_DEVIATIONS * (_OVERSAMPLING / count) ** 0.5)[0]
     places = places[places >= _SHORTEST]
-    return places[np.argsort(-correlation[places] / places**0.25)][:_MOST_LAGS].tolist()
+    places = places[np.argsort(-correlation[places] / places**0.25)]
+    return np.union1d(places[:_MOST_LAGS], places[places > _BEYOND_ECHOES][:3]).tolist()
 
 
 def _matching_lags(x: np.ndarray) -> list[int]:
@@ -169,8 +180,20 @@ def _stand_out(found: np.ndarray, noise: float) -> bool:
     )
 
 
+def _has_plain_prefixes(x: np.ndarray, lag: float, period: float) -> bool:
+    """Tell whether many symbols begin three pulses in a row, a period apart, with a low similarity between them."""
+    width = round(period - lag)
+    pulses = scipy.ndimage.uniform_filter1d(_similarity(x, lag), max(round(0.7 * width), 4))
+    places = scipy.signal.find_peaks(
+        pulses[: max(0, len(pulses) - round(2 * period))], _PLAIN_PREFIX, distance=lag / 2
+    )[0]
+    later = pulses[places[:, None] + np.rint(period * np.array([1, 2, 0.3, 0.5, 0.7, 1.5])).astype(int)]
+    count = np.count_nonzero((later[:, :2].min(axis=1) > _PLAIN_PREFIX) & (later[:, 2:].mean(axis=1) < _PLAIN_GAP))
+    return width < _USUAL_DUTY * period and count >= max(_LEAST_PLAIN, _PLAIN_SHARE * len(pulses) / period)
+
+
 @np.errstate(all="ignore")
-def _prove(x: np.ndarray, lag: float) -> _Proof | None:
+def _prove(x: np.ndarray, lag: float, must_be_plain: bool) -> _Proof | None:
     covariance = _Covariance(x, lag)
     period = _best_period(covariance, lag)
     noise = covariance.noise
@@ -185,7 +208,8 @@ def _prove(x: np.ndarray, lag: float) -> _Proof | None:
     rest = covariance.mean - height * duty
     # Pulses go one way, and so raise the mean. A chirp's similarity swings both ways.
     fits = _HEIGHTS[0] < height < _HEIGHTS[1] and abs(rest) < _BETWEEN_PULSES and rest > -_LEAST_RISE * height * duty
-    if not (_stand_out(found, noise) and is_triangle and fits):
+    is_plain = found[0] > _PULSE_DEVIATIONS / 2 * noise and _has_plain_prefixes(x, lag, period)
+    if not (is_plain or _stand_out(found, noise) and is_triangle and fits and not must_be_plain):
         return None
     # Other lags show what chance gives. That is far more than noise for a signal that is narrow, or looped.
     others = [_Covariance(x, round(lag * other)) for other in _OTHER_LAGS]
@@ -197,6 +221,8 @@ def _prove(x: np.ndarray, lag: float) -> _Proof | None:
     # They are looked for two periods on, as one period on u shares a sample with itself.
     again = _Covariance(x, round(period))
     is_frame = again.contrast(2 * period, 2 * width) > found[0] / 2 or again.mean > _BETWEEN_PULSES
+    if is_plain and not is_frame:
+        return _Proof(max(height, _PLAIN_PREFIX), lag, period, max(found[0] / chance, _PLAIN_DEVIATIONS + 1))
     is_clear = found[0] > _FAINT_DEVIATIONS * chance or duty < _USUAL_DUTY
     is_proven = is_clear and _stand_out(found, chance) and not (is_any_lag or is_frame)
     return _Proof(height, lag, period, found[0] / chance) if is_proven else None
@@ -232,11 +258,12 @@ def find_numerology(spectrum: np.ndarray, band: Band, is_retry: bool = False) ->
     used = len(x) / len(whole)
     x = x[:_MOST_SAMPLES]
     powers = np.abs(x) ** 2
-    if len(x) < 8 * _SHORTEST * _LEAST_SYMBOLS or not np.mean(powers**2) > _LEAST_KURTOSIS * powers.mean() ** 2:
+    if len(x) < 8 * _SHORTEST * _LEAST_SYMBOLS or not np.mean(powers**2) > _CLIPPED_KURTOSIS * powers.mean() ** 2:
         return None
+    must_be_plain = np.mean(powers**2) < _LEAST_KURTOSIS * powers.mean() ** 2
     x, correlation = _without_lines(x)
     with ThreadPoolExecutor(2) as pool:  # the transforms leave the GIL free
-        prove = partial(_prove, x)
+        prove = partial(_prove, x, must_be_plain=must_be_plain)
         lags = _correlated_lags(correlation, len(x))
         first = pool.map(prove, lags)
         others = pool.map(prove, set(_matching_lags(x)) - set(lags))

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Find the occupied bands of a stretch of samples, continuous or in bursts. Frequencies are in cycles a sample."""
 
 from typing import NamedTuple

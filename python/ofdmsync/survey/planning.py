@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Get the receiver onto a recording's frames: those of a given waveform, of a preset, or of a link that is learnt."""
 
 import itertools
@@ -11,7 +12,6 @@ from .. import preparation
 from ..dsp.choices import PRESETS
 from ..dsp.errors import InputError, option
 from ..dsp.sample_buffer import safe_gain
-from ..dsp.statistics import Estimate
 from ..io.recordings.reader import Replay
 from ..io.recordings.recording import Recording
 from ..io.waveform_file import WAVEFORM_RATE, find_waveform, noted_waveform
@@ -35,6 +35,7 @@ from .survey import STRETCH, Signal, Survey, cleaned
 
 _WELL_TRACKED = 0.8  # share of its frames, for a learnt link to displace a preset
 _DISAGREES = 3.0  # deviations between a learnt link's reading and the one that takes no decisions
+_TURNED_CFO = 0.03  # subcarriers
 _FAR_SHARPER = 3.0  # times, which shows that the payload is not what was learnt
 _LONGEST_WAIT = 1 << 25  # samples of a pipe, which wait on disk meanwhile
 
@@ -95,14 +96,23 @@ def _other_headers(settings: Settings) -> Iterator[Settings]:
             yield replace(settings, waveform=waveform)
 
 
-def _is_denied(learnt: Learnt, sfo: Estimate, fit: BlindFit) -> bool:
+def _is_denied(learnt: Learnt, link: LinkOffsets, fit: BlindFit) -> bool:
     """Tell whether the carriers show that the learnt payload's decisions are wrong."""
     reading = learnt.readings[0]
-    if learnt.find.settings.waveform.standard and learnt.tracked > _WELL_TRACKED:  # its headers' CRCs have held
+    settings = learnt.find.settings
+    sfo = link.sfo
+    assert sfo and link.spacing
+    if settings.waveform.standard and learnt.tracked > _WELL_TRACKED:  # its headers' CRCs have held
         return False
+    # Wrong decisions can turn steadily, as DQPSK's do by an eighth of a turn a symbol. That passes for a CFO.
+    miss = reading["cfo"] + (settings.shift - link.offset - link.cfo.value) / link.spacing
+    if abs(miss - round(miss)) > _TURNED_CFO + 2 * _DISAGREES * (
+        link.cfo.variance**0.5 / link.spacing + reading["cfo_std"]
+    ):
+        return True
     variance = reading["sfo_std"] ** 2
     # The frames' reading is of fewer symbols, and allows for a drift.
-    seconds = fit.symbols * fit.symbol.value / (learnt.find.settings.samp_rate or ASSUMED_RATE)
+    seconds = fit.symbols * fit.symbol.value / (settings.samp_rate or ASSUMED_RATE)
     like_for_like = sfo.variance * max(1.0, fit.symbols / PROOF_SYMBOLS) + (SFO_DRIFT * min(seconds, 1.0) / 4) ** 2
     is_far_sharper = variance > _FAR_SHARPER**2 * like_for_like
     return is_far_sharper or (reading["sfo"] - sfo.value) ** 2 > _DISAGREES**2 * (variance + sfo.variance)
@@ -153,7 +163,7 @@ class _Planner:
         is_users_way = request.frame_period or request.track is not None or request.modulation
         if not (fit and link and link.sfo) or len(learnt.readings) > 1 or is_users_way:
             return plan
-        if _is_denied(learnt, link.sfo, fit):
+        if _is_denied(learnt, link, fit):
             return plan._replace(settings=replace(plan.settings, track=False, packets=False), link=link)
         return plan._replace(link=link) if fit.loop and fit.basis == "carriers" else plan
 

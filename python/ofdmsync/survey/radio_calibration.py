@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Calibrate a running radio: on a given frequency, or on the first station of a scan that holds."""
 
 import contextlib

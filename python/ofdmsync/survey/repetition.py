@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Find the symbols with which every frame of an unknown link begins, and demodulate those frames."""
 
 from collections.abc import Iterator

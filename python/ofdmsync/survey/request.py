@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """What a user asks of a recording. None stands for "find out"."""
 
 import math

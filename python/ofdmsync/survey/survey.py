@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Find out what a stretch of samples holds: its bands, their numerologies, and the known waveforms and stations."""
 
 from collections.abc import Sequence

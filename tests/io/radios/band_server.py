@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """An RTL-SDR behind rtl_tcp, with the air around it, in real time: band_server.py FOLDER PPM STALE SIGNAL...
 
 A SIGNAL is lte:MHZ:WIDTH, nr:MHZ:WIDTH, dab:MHZ:0 or hump:MHZ:WIDTH, in MHz. The stations' middles come from FOLDER's

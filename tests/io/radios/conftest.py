@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Test radios, with the command that listens to them."""
 
 import contextlib

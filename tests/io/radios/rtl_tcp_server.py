@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """An rtl_tcp server for one client, on loopback: rtl_tcp_server.py FILE.cu8 stall|close [split|whole [TUNER]]
 
 It sends the file once, and then stalls or hangs up. It prints its port, and then each command that it gets.

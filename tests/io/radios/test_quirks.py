@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Each radio's quirks, through the real drivers against test devices that have them, and `doctor`."""
 
 import getpass

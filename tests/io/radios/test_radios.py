@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """`live` and `transmit` through the real drivers, against test devices, in a network with loopback alone."""
 
 import json

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """One real recording in every form that people save, and the files that must be refused."""
 
 import json

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """The Qt widgets of `offset_panel` and `mse_plot`."""
 
 from ...dsp.errors import InputError, require

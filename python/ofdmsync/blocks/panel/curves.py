@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """The Qt widget of `mse_plot`."""
 
 from collections.abc import Callable

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """What the panel shows, from the records that it is given and the time."""
 
 import math

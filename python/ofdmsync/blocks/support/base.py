@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """What our blocks share.
 
 They stay alive while a flowgraph holds them, end their stream on an error, queue their output, and warn when the block

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """The receive chain as one block. `offset_meter` is its public face, and the commands use it as it is."""
 
 import time

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """What `ofdm_tx` and `ofdm_rx` share: the check of the stock blocks' arguments."""
 
 from dataclasses import replace

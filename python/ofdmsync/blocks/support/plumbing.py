@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Small blocks that our own flowgraphs use: a rate converter, a source of recordings, and a sink for Python."""
 
 from collections.abc import Callable

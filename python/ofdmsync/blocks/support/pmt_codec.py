@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """The way between records and PMT dicts. It leads through PMT's wire format, which is twice as fast as key by key."""
 
 import struct

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """The base of the blocks that change the sample rate: it keeps each tag on its sample."""
 
 from collections import deque

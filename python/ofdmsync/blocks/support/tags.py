@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Tag keys, the numbers that tags carry, and a radio's `rx_time`, `rx_rate` and `rx_freq` tags."""
 
 import math

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """An FFT for kernels, which cannot call NumPy's or SciPy's.
 
 It pays: 64 points in single precision take half as long as `scipy.fft` needs for each of a batch of them.

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Compile functions with Numba, and keep the machine code in the user's cache.
 
 A *kernel* is a compiled function that Python calls. A *routine* is one that kernels call. A `Struct` is a record with

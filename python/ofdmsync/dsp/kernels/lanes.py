@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Vector (SIMD) arithmetic on eight neighbouring array elements at once, for use in a @kernel.
 
     for i in eights(values):

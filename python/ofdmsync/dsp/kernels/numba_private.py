@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """All our uses of Numba's private parts. Each falls back to plain compilation where this Numba differs."""
 
 import contextlib

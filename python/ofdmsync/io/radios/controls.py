@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Set a radio's rate, frequency, gain and bandwidth through any of the stock blocks, within what the device can do."""
 
 import contextlib

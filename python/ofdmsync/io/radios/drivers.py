@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Open a radio through its stock GNU Radio block, and report what it really set."""
 
 import re

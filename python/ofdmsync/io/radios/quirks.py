@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """What each kind of radio needs beyond what its driver says. To add yours, give it a row in `QUIRKS`."""
 
 from typing import NamedTuple

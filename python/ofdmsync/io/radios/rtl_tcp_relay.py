@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """A process that stands between gr-osmosdr and an rtl_tcp server.
 
 Left to itself, gr-osmosdr's client tries a missing server for ever while it holds the GIL, spins when the server hangs

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Arrays, in memory or in .npy, .npz and .mat files: complex samples, or I and Q along one axis, of any antennas."""
 
 import math

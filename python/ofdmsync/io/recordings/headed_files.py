@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Raw samples behind a program's own header: GNU Radio's File Meta Sink, SDRangel's .sdriq, and Sun's .au."""
 
 import io

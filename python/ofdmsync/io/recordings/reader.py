@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Open any recording, from a file or from standard input."""
 
 import io

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """A recording, whatever its format: complex samples in pieces of bounded size, and what is known about them."""
 
 import logging

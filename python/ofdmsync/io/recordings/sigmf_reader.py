@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Read SigMF recordings, as a pair of files or an archive, and hold their metadata to the specification, version 1.2.
 
 Debian 12 has no package of the `sigmf` library, so that library serves only the tests, as their oracle.

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Samples as text: columns of I and Q, or one column of complex numbers."""
 
 import contextlib

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """WAV and RF64 files. Neither `wave` nor SciPy streams floats or reads past an unfinished header."""
 
 import re
@@ -167,7 +168,8 @@ def open_wav(stream: IO[bytes], name: str, file_size: int | None) -> Recording:
         size = file_size - place
     dtype = _TYPES[code, bits]
     frequency = _frequency(chunks.get(b"auxi", b""))
-    exact_rate, rate_std = float(rate), _ROUNDING_STD / rate if rate % _ROUND_RATE else 0.0
+    exact_rate = float(rate)
+    rate_std = _ROUNDING_STD / rate if rate % _ROUND_RATE else 0.0
     if b"kiwi" in chunks:
         stamps = _gps_stamps(stream, chunks[b"kiwi"], stated, channels * bits // 8) if file_size else []
         exact_rate, rate_std = _gps_rate(stamps, rate) or (exact_rate, _ROUNDING_STD / max(rate, 1))

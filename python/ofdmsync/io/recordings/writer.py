@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Write a recording: raw samples, or a SigMF pair with each frame's estimates as an annotation."""
 
 import contextlib

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """A fine CFO and SFO from how each carrier's phase turns from symbol to symbol, with no decisions.
 
 Raising a carrier's values to the power M takes the modulation away: 1 for pilots, 2 for BPSK, 4 for QPSK and QAM, and 8
@@ -18,7 +19,11 @@ from .prefixes import Symbols
 from .trend import Steps, fit_steps, without_jumps
 
 POWERS = 1, 2, 4, 8
-_LEAST_STRENGTH = 28.0  # of the turn from one symbol to the next, over what chance gives
+_LEAST_STRENGTH = 18.0  # of the turn from one symbol to the next, over what chance gives
+_SIDE_LOBE = 0.7
+_MOTION_TIMES = 4
+_MOTION_BANDS = 16
+_MOVED = 2.5  # times what noise gives
 _LEAST_CARRIERS = 3
 _LONGEST_RUN = 256  # symbols, over which a channel is taken to stand still
 _WEAK_PAIR = 0.3  # of the usual likeness of two symbols. Below it lies a jump, or a symbol of another kind
@@ -30,7 +35,6 @@ _PARTS = 6  # of the band and of the time, that are compared
 class CarrierFit(NamedTuple):
     lateness: Estimate  # δ
     turn: Estimate  # α, in radians a symbol, up to a multiple of 2π/8
-    power: int
 
 
 def spectra_of(x: np.ndarray, symbols: Symbols, size: int) -> np.ndarray:
@@ -50,14 +54,18 @@ def _raised(cells: np.ndarray, power: int) -> np.ndarray:
 
 
 def _line_through(sums: np.ndarray, carriers: np.ndarray, reach: float) -> tuple[float, float, float]:
-    """Return the phase and the slope, within ±`reach`, that fit complex values a carrier best, and the fit's size."""
+    """Return the phase and the slope, within ±`reach`, that fit complex values a carrier best, and the fit's size.
+
+    That is 0 for a side lobe of a far better fit beyond the reach.
+    """
     size = 16 << int(np.ptp(carriers)).bit_length()
     grid = np.zeros(size, complex)
     grid[carriers] = sums
     slopes = 2 * np.pi * scipy.fft.fftfreq(size)
-    fits = scipy.fft.fft(grid) * (np.abs(slopes) <= max(reach, 2.1 * np.pi / size))
-    at = int(np.abs(fits).argmax())
-    return float(np.angle(fits[at])), float(slopes[at]), float(abs(fits[at]))
+    fits = scipy.fft.fft(grid)
+    sizes = np.abs(fits)
+    at = int((sizes * (np.abs(slopes) <= max(reach, 2.1 * np.pi / size))).argmax())
+    return float(np.angle(fits[at])), float(slopes[at]), float(sizes[at] * (sizes[at] > _SIDE_LOBE * sizes.max()))
 
 
 class _Powers:
@@ -84,12 +92,12 @@ class _Powers:
     def _pairs(self, lag: int) -> np.ndarray:
         return self.values[lag:] * self.values[:-lag].conj() * (self.runs[lag:] == self.runs[:-lag])[:, None]
 
-    def lock(self, reach: float) -> bool:
+    def lock(self, reach: float, redundancy: float) -> bool:
         """Take the turn out, from ever longer lags. Return whether there is one."""
         pairs = self._pairs(1)
         sums = pairs.sum(axis=0)
         alpha, beta, size = _line_through(sums, self.carriers, reach)
-        if not size**2 > _LEAST_STRENGTH * np.sum(np.abs(pairs) ** 2):
+        if not size**2 > _LEAST_STRENGTH * redundancy * np.sum(np.abs(pairs) ** 2):
             return False
         self.take_out(alpha, beta)
         pairs = self._pairs(1)
@@ -129,7 +137,9 @@ class _Powers:
         is_steady = np.sum(np.abs(sums) ** 2, axis=0) > _STEADY_CARRIER * energies.sum(axis=0)
         is_sparse = _LEAST_CARRIERS <= np.count_nonzero(is_steady) < len(is_steady) / 3
         weights = (is_steady if is_sparse else 1.0) / (rest + 0.3 * np.median(rest[is_steady | ~is_sparse])) / counts
-        return weights * (moments * sums.conj()).imag, weights * (curvatures * sums.conj()).real
+        return weights * (moments * sums.conj()).imag, weights * (
+            (curvatures * sums.conj()).real - np.abs(moments) ** 2
+        )
 
 
 def _slope_over(carriers: np.ndarray, rates: np.ndarray, weights: np.ndarray) -> tuple[Estimate, Estimate, float]:
@@ -163,10 +173,13 @@ def _slope_over(carriers: np.ndarray, rates: np.ndarray, weights: np.ndarray) ->
     return Estimate(float(middle), float(middle_variance)), Estimate(float(slope), float(variance)), centroid
 
 
-def _fit_power(cells: np.ndarray, carriers: np.ndarray, symbols: Symbols, size: int, power: int) -> CarrierFit | None:
+def _fit_power(
+    cells: np.ndarray, carriers: np.ndarray, symbols: Symbols, size: int, power: int, redundancy: float
+) -> CarrierFit | None:
     powers = _Powers(cells, carriers, symbols.runs, power)
     per_sample = -2 * np.pi * power / size
-    if not powers.lock(abs(per_sample) * (4 * math.sqrt(symbols.period.variance) + 0.1)):
+    reach = 4 * math.sqrt(redundancy * symbols.period.variance) + 0.1 + (symbols.period.value - size) / 50
+    if not powers.lock(abs(per_sample) * reach, redundancy):
         return None
     for _ in range(3):
         phases, variances = powers.common_phases()
@@ -182,11 +195,36 @@ def _fit_power(cells: np.ndarray, carriers: np.ndarray, symbols: Symbols, size: 
         return None
     turn_variance = max(middle.variance, common.variance) + centroid**2 * slope.variance
     lateness = Estimate(powers.beta / per_sample, slope.variance / per_sample**2)
-    return CarrierFit(lateness, Estimate(powers.alpha / power, turn_variance / power**2), power)
+    return CarrierFit(lateness, Estimate(powers.alpha / power, turn_variance / power**2))
 
 
 @np.errstate(all="ignore")
-def fit_carriers(cells: np.ndarray, carriers: np.ndarray, symbols: Symbols, size: int) -> list[CarrierFit]:
-    """Return the fit for each power that leaves a steady turn, the sharpest first. `cells` has a column a carrier."""
-    fits = (_fit_power(cells, carriers, symbols, size, power) for power in POWERS)
-    return sorted(filter(None, fits), key=lambda fit: fit.lateness.variance)
+def fit_carriers(
+    cells: np.ndarray, carriers: np.ndarray, symbols: Symbols, size: int, redundancy: float
+) -> CarrierFit | None:
+    """Return the sharpest fit among the powers that leave a steady turn. `cells` has a column a carrier."""
+    fits = (_fit_power(cells, carriers, symbols, size, power, redundancy) for power in POWERS)
+    return min(filter(None, fits), key=lambda fit: fit.lateness.variance, default=None)
+
+
+def redundancy_of(cells: np.ndarray) -> float:
+    """Return how often the same symbols come. A third power leaves no data steady, unless they repeat."""
+    values = _raised(cells, 3)
+    pairs = values[1:] * values[:-1].conj()
+    strengths = np.abs(pairs.sum(axis=0)) ** 2 / np.sum(np.abs(pairs) ** 2, axis=0)
+    return max(1.0, float(np.median(strengths)) / math.log(2))
+
+
+def motion_of(cells: np.ndarray) -> float:
+    """Return the share of its power by which the channel's shape changes. Its magnitudes show half of that."""
+    bands = min(_MOTION_BANDS, cells.shape[1] // 2)
+    count = len(cells) // _MOTION_TIMES
+    if count < 4:
+        return 0.0
+    powers = np.abs(cells[: _MOTION_TIMES * count, : cells.shape[1] // bands * bands]) ** 2
+    powers = powers.reshape(_MOTION_TIMES, count, bands, -1).mean(axis=3)
+    powers /= powers.mean(axis=2, keepdims=True) + 1e-30
+    means = powers.mean(axis=1)
+    by_noise = np.mean(powers.var(axis=1, ddof=1), axis=0) / count
+    changes = means.var(axis=0, ddof=1) - _MOVED * by_noise
+    return max(0.0, float(np.mean(changes / means.mean(axis=0)))) / 2

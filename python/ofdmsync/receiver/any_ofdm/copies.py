@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Find each copy of the sent samples in a recording that has the same nominal rate.
 
 What was sent is cut into segments, short enough for an SFO not to smear their correlation. One is found by a search
@@ -107,11 +108,10 @@ def search(heard: np.ndarray, sent: np.ndarray) -> Find | None:
     is_reversed = len(heard) < len(sent)
     short, long = (heard, sent) if is_reversed else (sent, heard)
     length = min(_PROBE, len(short), max(len(long) // 2, 1))
-    envelope = _envelope(long)
     for first in _loud_places(short, length):
         probe = short[first : first + length]
         # The envelope finds any CFO. The plain correlation finds a weak path, if there is hardly any.
-        places = {*_highest(_correlation(envelope, _envelope(probe))), *_highest(_shares(long, probe))}
+        places = {*_highest(_correlation(_envelope(long), _envelope(probe))), *_highest(_shares(long, probe))}
         finds = []
         for place in places:
             other = long[place : place + length]

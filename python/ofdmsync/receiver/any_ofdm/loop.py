@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """A recording that repeats, as from a transmitter that sends one buffer in a loop, is its own reference."""
 
 from typing import NamedTuple
@@ -49,8 +50,10 @@ def find_loop(x: np.ndarray, shortest: float) -> Loop | None:
         late = advanced(x, period, _BLOCKS * length).reshape(_BLOCKS, -1)
         late = scipy.fft.fft(late * scipy.signal.windows.tukey(length, 0.1))
         products = late * early.conj()
+        shares = np.abs(products.sum(axis=1)) / np.linalg.norm(early, axis=1) / np.linalg.norm(late, axis=1)
+        # A spur has its own turn, and must not outweigh the signal's bins.
+        products /= np.maximum(np.abs(products) / np.quantile(np.abs(products), 0.9, axis=1, keepdims=True), 1)
         sums = products.sum(axis=1)
-        shares = np.abs(sums) / np.linalg.norm(early, axis=1) / np.linalg.norm(late, axis=1)
         products *= (sums.conj() / np.abs(sums))[:, None]
         offsets = ramp - np.sum(products.real @ ramp) / products.real.sum()
         delays = np.sum(products.imag * offsets, axis=1) / np.sum(products.real * offsets**2, axis=1)

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Find the symbols of any OFDM signal by their cyclic prefixes, in a stream or in bursts.
 
 Within a prefix x[n + N] repeats x[n]. The stream is cut into rows one symbol long, and the Viterbi algorithm finds the
@@ -14,7 +15,7 @@ from ...dsp.statistics import Estimate, scatter_of_mean
 _STEPS_A_PREFIX = 12  # columns, at least
 # In units of one perfect prefix's score:
 _IDLE = 0.45  # what a row scores that holds no symbol
-_DRIFT_COST = 0.25
+_DRIFT_COST = 0.4
 _JUMP_COST = 0.9
 _LEAST_RUN = 3  # symbols
 _PARTS = 6
@@ -90,7 +91,9 @@ def find_symbols(x: np.ndarray, size: int, period: float) -> Symbols | None:
     columns = np.concatenate([np.unwrap(part, period=width) for part in np.split(path[rows], _firsts(runs)[1:])])
     starts = (rows + columns / width) * period
     is_inside = (starts > prefix) & (starts < len(x) - period - prefix)
-    rows, runs, starts = rows[is_inside], np.unique(runs[is_inside], return_inverse=True)[1], starts[is_inside]
+    rows = rows[is_inside]
+    runs = np.unique(runs[is_inside], return_inverse=True)[1]
+    starts = starts[is_inside]
     if len(rows) < _LEAST_RUN + 1 + runs.max(initial=0):
         return None
     numbers = rows - _run_means(rows, runs)

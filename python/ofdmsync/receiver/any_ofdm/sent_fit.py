@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Fit CFO, SFO and the channel to a recording of known samples s.
 
 The recording is corrected by the offsets so far, and aligned with s. Least squares then give the channel h. With
@@ -28,6 +29,9 @@ _ROUNDS = 4
 _MANY_SEGMENTS = 1000  # whose positions alone give so good a start that two rounds do
 _LEAST_BLOCK_SNR = 8.0  # summed over a block. Below it, a phase has outliers
 _SILENT = 0.03  # of the mean power
+_TIMES = 4  # parts of the recording, and of the band, in which the channel is compared
+_BANDS = 32
+_MOVED = 2.0  # times what noise gives
 _SURE_TURN = 0.6  # radians of deviation, within which a step of the phase is not mistaken for another
 _WIDEST_SFO = 2e-3
 
@@ -48,8 +52,9 @@ class SentFit(NamedTuple):
     copies: int
     jumps: int
     snr: float
-    frequencies: np.ndarray  # at which the three spectra are given
+    frequencies: np.ndarray  # at which the response and the spectra are given
     response: np.ndarray
+    sent_spectrum: np.ndarray
     model_spectrum: np.ndarray
     residual_spectrum: np.ndarray
     times: np.ndarray  # of the blocks, in sent samples
@@ -81,6 +86,23 @@ def _likeliest_centre(heard: np.ndarray, band: Band, ratio: float) -> float:
     return float(scipy.fft.fftfreq(1024)[scipy.ndimage.uniform_filter1d(levels, width, mode="wrap").argmax()] * ratio)
 
 
+def _motion_in(errors: np.ndarray, model: np.ndarray) -> float:
+    """Return the share of its power by which the channel's shape differs from part to part, beyond the noise."""
+    size = 4 * _BANDS
+    count = model.size // size // _TIMES
+    if not count:
+        return 0.0
+    window = np.hanning(size).astype(np.float32)
+    errors, model = (
+        scipy.fft.fft(x.ravel()[: _TIMES * count * size].reshape(_TIMES, count, size) * window) for x in (errors, model)
+    )
+    products = (errors * model.conj()).reshape(_TIMES, count, _BANDS, -1).sum(axis=3)
+    energies = (np.abs(model) ** 2).reshape(_TIMES, count, _BANDS, -1).sum(axis=(1, 3)) + 1e-30
+    changes = np.sum(np.abs(products.sum(axis=1)) ** 2 / energies)
+    by_noise = np.sum(np.sum(np.abs(products) ** 2, axis=1) / energies)
+    return float(max(0.0, changes - _MOVED * by_noise) / energies.sum())
+
+
 class _Blocks(NamedTuple):
     """A row a segment, and a column a block."""
 
@@ -108,6 +130,7 @@ class _Fitter:
         """Take out a frequency, in cycles a sample of ours, and a delay that grows by `stretch` a sample."""
         self.shift += frequency / self.step
         self.step *= 1 + stretch
+        del self._heard  # before its successor takes as much memory
         self._heard = _converted(self._raw, self.shift, self.step)
 
     def place(self, find: Find) -> bool:
@@ -175,7 +198,8 @@ class _Fitter:
             gradient = np.roll(scipy.fft.ifft(np.sum(errors * spectra.conj(), axis=0)), self._early)
             self._taps += scipy.linalg.solve_toeplitz(column, gradient[: len(self._taps)].astype(complex))
             model = scipy.fft.ifft(spectra * self._response())[:, : self._length] * gains
-        self.spectra = _spectrum(model.ravel()), _spectrum((heard - model).ravel())
+        self._motion = _motion_in(heard - model, model)
+        self.spectra = _spectrum(own.ravel()), _spectrum(model.ravel()), _spectrum((heard - model).ravel())
         self._model_power = float(np.mean(np.abs(model) ** 2))
         powers = own_powers * np.abs(self._response()) ** 2
         self.centroid = float(np.average(scipy.fft.fftfreq(self._size), weights=powers))
@@ -232,7 +256,11 @@ class _Fitter:
         near = fit_steps(turns, is_joined & (spans < 2 * self._length))
         doubts = near.walk * spans + (near.slope.variance + near.slope.value**2) * spans**2
         turning = self._slope(turns, without_jumps(turns, is_joined & (doubts < _SURE_TURN**2)))
-        self.frequency = Estimate(turning.value / (2 * np.pi), turning.variance / (2 * np.pi) ** 2)
+        # Moving paths change the channel's phase and mean delay, which look like offsets, about as much as its shape.
+        moved = self._motion / np.ptp(self.times) ** 2
+        spread = np.median((blocks.phase_variances / blocks.delay_variances)[is_good])  # of the frequencies, squared
+        self.stretch = Estimate(self.stretch.value, self.stretch.variance + moved / spread)
+        self.frequency = Estimate(turning.value / (2 * np.pi), (turning.variance + moved) / (2 * np.pi) ** 2)
         is_new_copy = np.diff(self._sent_times) <= 0
         self.copies = 1 + int(np.count_nonzero(is_new_copy))
         self.jumps = int(np.count_nonzero(~is_joined & ~is_new_copy & (np.abs(values) > 0.8)))
@@ -275,8 +303,11 @@ def fit_sent(heard: np.ndarray, sent: np.ndarray, ratio: float, offset: float = 
     `ratio` is the recording's nominal rate over the sent one, and `offset` the CFO to expect, in cycles a sent sample.
     """
     band = _band_of(sent)
-    thinning = int(np.clip(_FILLED / band.width, 1, max(1, len(sent) // LEAST_SAMPLES)))
-    reference = _converted(sent, band.centre, thinning)
+    # Whole cycles and whole samples, so that a loop of what was sent stays seamless.
+    band = band._replace(centre=round(band.centre * len(sent)) / len(sent))
+    count = len(sent) // int(np.clip(_FILLED / band.width, 1, max(1, len(sent) // LEAST_SAMPLES)))
+    thinning = len(sent) / count
+    reference = window(_converted(sent, band.centre, thinning), 0, count)
     centres = [band.centre + offset, _likeliest_centre(heard, band, ratio)]
     is_apart = abs(centres[1] - centres[0]) > band.width / 8
     for centre in centres[:: -1 if is_apart else 2]:
@@ -295,7 +326,7 @@ def fit_sent(heard: np.ndarray, sent: np.ndarray, ratio: float, offset: float = 
     step = fitter.step * (1 + fitter.stretch.value) / thinning  # of the recording's samples, in one that was sent
     shift = fitter.shift * step - band.centre + fitter.frequency.value / thinning
     shift += fitter.centroid / thinning * fitter.stretch.value
-    model, residual = map(np.fft.fftshift, fitter.spectra)
+    sent_spectrum, model, residual = map(np.fft.fftshift, fitter.spectra)
     return SentFit(
         Estimate(shift, fitter.frequency.variance / thinning**2),
         band.centre + fitter.centroid / thinning,
@@ -305,6 +336,7 @@ def fit_sent(heard: np.ndarray, sent: np.ndarray, ratio: float, offset: float = 
         float(model.sum() / residual.sum()),
         band.centre + np.fft.fftshift(scipy.fft.fftfreq(256)) / thinning,
         np.fft.fftshift(fitter.response),
+        sent_spectrum,
         model,
         residual,
         fitter.times * thinning,

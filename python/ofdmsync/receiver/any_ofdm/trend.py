@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """The slope of a phase or a delay over time, in spite of jumps and of a random walk.
 
 The data are the steps dᵢ = vᵢ₊₁ − vᵢ between measurements of variance σᵢ². With a slope a, and a walk of variance q for

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Measure η from the arrival times of symbols that are sent a fixed number of the sender's samples apart.
 
 An arrival at the sender's time t comes late by

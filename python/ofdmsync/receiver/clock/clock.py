@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Follow each transmitter's offsets, and weigh its frames' estimates into a reading."""
 
 import itertools

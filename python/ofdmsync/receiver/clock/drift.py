@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """A Kalman filter that follows a drifting oscillator from frame to frame.
 
 Its state is a value x and a rate r. Over a time t, with a rate that wanders by q a second,

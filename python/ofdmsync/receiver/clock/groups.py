@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Tell whether one transmitter's frames are really two transmitters', too near in CFO to be sorted apart."""
 
 from typing import NamedTuple

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """How much of an SFO may be the channel's doing.
 
 Moving paths change the channel's mean delay, which looks like an SFO and lasts for many frames, so their scatter does

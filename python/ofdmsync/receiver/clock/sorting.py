@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Sort frames into transmitters, by their CFO or their address, and run each transmitter's filters.
 
 A lone preamble near a transmitter's CFO is attached to that transmitter, its host. It counts as the host's frame and

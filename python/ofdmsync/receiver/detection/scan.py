@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Walk along the stream: hand the screen's candidates to `verify`, and report each frame once.
 
 Earlier frames then add a precise arrival time to each estimate, and the oscillators' phase noise to its deviation.

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """The detector's first stage, which sees every sample: where does the stream repeat itself at the preamble's lag?
 
 Sums are taken over blocks on a fixed grid and never carried along, so a strong burst, a NaN or the place where the

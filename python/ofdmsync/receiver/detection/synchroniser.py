@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Find frames in a stream and estimate their offsets, whatever way the stream is cut."""
 
 import logging

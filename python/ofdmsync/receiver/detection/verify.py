@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """The detector's second stage: measure a candidate, and test whether it is our preamble.
 
 One short channel must explain both symbols far better than chance could.

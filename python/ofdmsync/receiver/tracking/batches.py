@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """The tracker's two kernels, each for a batch of frames. Between them, the standard reads the frames' headers."""
 
 import numpy as np

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """The tracker's channel estimate.
 
 The training symbols give the FFT windows' place, the DC offset, the noise and a first channel. The payload's decisions

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """What goes into the tracker and what comes out, a batch of frames at a time."""
 
 from collections.abc import Sequence

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Recursive least squares over channel, CFO and SFO, after Nguyen-Le, Le-Ngoc and Ko (the paper's reference [4]).
 
 With the CFO taken out before the FFT, equation (2) reads Y(k) = X(k)·H(k)·e^(j(φ + (k − c)·β)). The common phase φ

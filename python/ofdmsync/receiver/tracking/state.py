@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """The tracker's tables, and what it knows while it follows one frame.
 
 Arrays have a value for each FFT bin, in single precision, and are padded to a multiple of eight. Bins run up from the

@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """The tracker's steps on one symbol: predict, demodulate, decide, check the lock, and update."""
 
 from typing import NamedTuple

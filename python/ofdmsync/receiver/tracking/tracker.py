@@ -1,3 +1,4 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
 """Track each frame of a stream through its payload, however the stream is cut."""
 
 from typing import NamedTuple
@@ -271,7 +272,8 @@ class Tracker:
                 continue
             outcomes["crc_ok"][i], more = self._second_try(reader, batch, i, data[start:end])
             if more and not final:
-                done, needed = i, more
+                done = i
+                needed = more
                 break
         if done < len(outcomes) or not outcomes["crc_ok"].all():
             data = data[np.repeat(outcomes["crc_ok"] & (np.arange(len(outcomes)) < done), lengths)]

@@ -1,0 +1,239 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Links with no preamble of ours: against what was sent, by their carriers, and with no confident wrong number."""
+
+import os
+import shlex
+from dataclasses import replace
+from pathlib import Path
+
+import field
+import numpy as np
+import pytest
+import scipy.io.wavfile
+import television
+from gnuradio import ofdmsync
+from harness import shown
+from home_made import SOUND, Link, draw, scores
+from hypothesis import given, settings, strategies
+from oracle import Transmission, noise
+
+RADIO = Link()
+
+
+def check(link, result, basis=None, sfo_ppm=2.0):
+    (reading,) = result.readings
+    assert max(link.errors(reading)) < 4 and reading["sfo_std"] < sfo_ppm * 1e-6, reading
+    assert basis in (None, reading["basis"]) and "cfo_modulo_hz" not in reading
+    return reading
+
+
+@settings(max_examples=12)
+@given(seed=strategies.integers(0, 10**6), with_sent=strategies.booleans())
+def test_no_mixture_of_troubles_gives_a_confident_wrong_number(seed, with_sent):
+    rng = np.random.default_rng(seed)
+    link = draw(rng, is_rough=True)
+    readings = link.analyze(rng, with_sent).readings
+    assert (readings or not with_sent) and all(max(link.errors(reading)) < 5 for reading in readings[:1])
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("with_sent", "least"), [(True, 0.98), (False, 0.9)])
+def test_random_links_are_measured(with_sent, least):
+    found = scores(range(30), with_sent)
+    assert shown("known to 10 ppm", np.mean(found[:, 2] < 10)) >= least
+    assert found[:, :2].max() < 5 and np.sum(found[:, :2] > 3) <= 1
+
+
+@pytest.mark.long
+def test_the_fit_to_what_was_sent_meets_the_bound():
+    """For a flat band of K carriers and n samples, var η ≥ 6 / (SNR · n³ · (2π·k_rms/N)²)."""
+    link = replace(RADIO, frames=1, symbols=100, pause=0, snr_db=15, prefix=2)
+    readings = [link.analyze(np.random.default_rng(seed), True).readings[0] for seed in range(60)]
+    bound = 6 / (10**1.5 * (102 * 66) ** 3 * np.mean((2 * np.pi * link.carriers / 64) ** 2))
+    errors = np.mean([(reading["sfo"] - 20e-6) ** 2 for reading in readings])
+    stated = np.median([reading["sfo_std"] ** 2 for reading in readings])
+    assert shown("dB above the bound", 10 * np.log10(errors / bound)) < 3
+    assert shown("dB that the stated variance lies above it", 10 * np.log10(stated / bound)) < 3
+
+
+@pytest.mark.parametrize("case", ["bursts", "cut off", "far off", "weak", "low rate"])
+def test_each_copy_of_what_was_sent_is_found(rng, case):
+    link = replace(RADIO, frames=1, preamble="chirp", symbols=400 if case == "cut off" else 30)
+    changes = {"far off": {"cfo_hz": 900e3, "ratio": 4}, "weak": {"snr_db": -3}, "low rate": {"ratio": 0.92}}
+    link = replace(link, **changes.get(case, {}))
+    sent = link.sent(rng)
+    copies = 1 if case == "cut off" else 7
+    air = np.concatenate([np.pad(sent * np.exp(9j * rng.random()), (rng.integers(50, 9000), 0)) for _ in range(copies)])
+    heard = link.heard(rng, air[15_000:-8000] if case == "cut off" else air)
+    result = ofdmsync.analyze(heard, samp_rate=1e6 * link.ratio, sent=sent, sent_rate=1e6)
+    assert check(link, result, "sent", 9)["frames"] == copies
+
+
+@pytest.mark.parametrize("link", [replace(RADIO, low=2, high=11, pause=201), replace(SOUND, symbols=9, frames=5)])
+def test_a_loop_of_a_narrow_signal_off_centre_is_one_long_copy(rng, link):
+    link = replace(link, is_looped=True)
+    check(link, link.analyze(rng, with_sent=True), "sent", 0.3)
+
+
+def test_what_was_not_sent_is_said_to_be_so(rng):
+    sent, heard = RADIO.record(rng)
+    head = sent[:160]
+    same_head = np.concatenate([np.r_[head, RADIO._payload(rng), np.zeros(300)] for _ in range(12)])
+    for other, words in (noise(rng, 5000), "is not in"), (same_head, "is not in"), (sent.conj(), "swapped"):
+        with pytest.raises(ValueError, match=words):
+            ofdmsync.analyze(heard, sent=other)
+
+
+def test_the_commands_measure_draw_and_correct_against_what_was_sent(cli, tmp_path, rng, drawn):
+    link = replace(SOUND, ratio=44.1 / 48, preamble="chirp")
+    for name, samples, rate in zip(("sent", "heard"), link.record(rng), (48_000, 44_100)):
+        scipy.io.wavfile.write(tmp_path / f"{name}.wav", rate, (samples * 4000).astype("i2"))
+    (reading,) = cli("analyze", "heard.wav", "--sent", "sent.wav", "--json", "--plot", "fit.png").records
+    assert reading["cfo_hz"] == reading["cfo"] == 0 and link.errors(reading)[1] < 4
+    explained, left = (line.get_ydata() for line in drawn["fit"].axes[1].lines)
+    assert np.median((explained - left)[explained > -8]) == pytest.approx(22 + 10 * np.log10(0.92 * 256 / 129), abs=2.5)
+    assert cli("correct", "heard.wav", "clean.sigmf-meta", "--sent", "sent.wav").status == 0
+    (left,) = cli("analyze", "clean.sigmf-meta", "--sent", "sent.wav", "--json").records
+    assert abs(left["sfo_ppm"]) < 0.3 and abs(left["cfo_hz"]) < 0.01
+    cli("analyze", "heard.wav", "--sent", "sent.wav", "--save-waveform", "sent.wav", "--force").refused(
+        "--save-waveform"
+    )
+    cli("correct", "heard.wav", "sent.wav", "--sent", "sent.wav", "--force").refused("sent.wav")
+    cli("analyze", "heard.wav", "--sent-rate", "48k").refused("give --sent")
+
+
+@pytest.mark.parametrize("with_sent", [False, True])
+def test_a_real_pluto_that_loops_one_frame(with_sent):
+    folder = Path(os.environ.get("OFDMSYNC_LINKS", "missing"))
+    if not (folder / "pluto.npy").is_file():
+        pytest.skip("OFDMSYNC_LINKS does not name the folder of the real links")
+    sent = folder / "pluto-sent.npy" if with_sent else None
+    (reading,) = ofdmsync.analyze(folder / "pluto.npy", samp_rate=1e6, sent=sent).readings
+    assert reading["cfo_hz"] == pytest.approx(1606, abs=0.5) and reading["sfo_ppm"] == pytest.approx(2, abs=1)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"preamble": "chirp", "frames": 1, "symbols": 90},
+        {"preamble": "halves", "pause": 30_000, "frames": 4},
+        {"modulation": "8psk"},
+        {"modulation": "dqpsk", "pilots": 0},
+        {"modulation": "16qam", "is_looped": True},
+    ],
+    ids=str,
+)
+def test_other_preambles_and_payloads_are_measured_by_their_carriers(rng, changes):
+    link = replace(RADIO, **changes)
+    check(link, link.analyze(rng), "carriers")
+
+
+@pytest.mark.parametrize("preamble", ["four times", "zadoff-chu"])
+def test_each_frame_is_reported_once(rng, preamble):
+    link = replace(RADIO, preamble=preamble)
+    assert check(link, link.analyze(rng), "payloads")["frames"] == 12
+
+
+def test_sound_is_learnt_at_its_own_fft_length_and_has_no_cfo(rng):
+    link = replace(SOUND, frames=8, symbols=20, low=1)
+    result = link.analyze(rng)
+    assert result.waveform.fft_len == 512 and check(link, result)["whole_subcarriers"] == "no mixer"
+
+
+def test_a_usual_pair_of_rates_is_named_and_any_other_withholds_the_sfo(rng):
+    link = replace(RADIO, ratio=2.048)
+    result = link.analyze(rng)
+    assert check(link, result)["sent_rate"] == 1e6 and "1MS/s, recorded at 2.048MS/s" in " ".join(result.notes)
+    sent, heard = replace(RADIO, rate=1.001e6, ratio=1 / 1.001).record(rng)
+    result = ofdmsync.analyze(heard, samp_rate=1e6)
+    (reading,) = result.readings
+    assert reading["sfo"] is None and RADIO.errors(reading)[0] < 4 and "--waveform-rate" in " ".join(result.notes)
+    check(RADIO, ofdmsync.analyze(heard, samp_rate=1e6, waveform_rate=1.001e6))
+
+
+@pytest.mark.parametrize("preamble", ["twice", "once"])
+def test_a_guess_of_the_whole_subcarriers_is_in_the_reading(rng, preamble):
+    link = replace(RADIO, low=3, preamble=preamble)
+    (reading,) = link.analyze(rng).readings
+    assert reading["whole_subcarriers"] == "guess" and reading["cfo_modulo_hz"] == pytest.approx(1e6 / 64)
+    assert max(link.errors(reading)) < 4
+
+
+@pytest.mark.parametrize("drift_hz", [100, 1500])
+def test_a_drifting_cfo_is_one_transmitter(rng, drift_hz):
+    (reading,) = replace(RADIO, frames=40, drift_hz=drift_hz).analyze(rng).readings
+    # Frames give the CFO at the last of them, and carriers give its mean.
+    truth = 2100 + drift_hz * 0.484 * (reading["basis"] == "payloads")
+    assert abs(reading["cfo_hz"] - truth) < 4 * reading["cfo_hz_std"] + drift_hz / 100
+    assert "frames_disagree" not in reading
+
+
+@pytest.mark.parametrize("order", [[0, 1] * 15, [0] * 15 + [1] * 15])
+def test_two_senders_one_ppm_apart_are_not_one_sure_reading(rng, order):
+    waveform = ofdmsync.Waveform.preset("qpsk64-sdr").with_payload(60)
+    cfos = 0.1, 0.1 + 2437 / 312.5e3
+    frames = [Transmission(waveform, 1, 200, rng).receive(cfos[one], (10 + one) * 1e-6)[0] for one in order]
+    samples = np.concatenate(frames)
+    (reading,) = ofdmsync.analyze(samples + noise(rng, len(samples), 25), waveform, 20e6).readings
+    assert reading["frames_disagree"] == pytest.approx(cfos[1] - cfos[0], rel=0.1)
+    assert all(abs(reading["cfo"] - cfo) < 3 * reading["cfo_std"] for cfo in cfos)
+
+
+def test_a_shift_within_the_signals_width_is_cfo_and_an_offset_is_in_the_reading(rng):
+    link = replace(RADIO, prefix=32, rate=500e3, cfo_hz=7.3 * 500e3 / 64)
+    reading = check(link, link.analyze(rng))
+    assert reading["offset_hz"] == 0 and reading["cfo"] == pytest.approx(7.3, abs=1e-3)
+    for preamble in ("twice", "once"):
+        link = replace(RADIO, ratio=4, cfo_hz=1.2021e6, preamble=preamble)
+        assert check(link, link.analyze(rng))["offset_hz"] > 1e6
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "link",
+    [
+        *(
+            Link(size, size // part, -size * 2 // 5, size * 2 // 5, pause=0, rate=rate, cfo_hz=100)
+            for size, part, rate in [(128, 4, 1e6), (256, 8, 2e6), (512, 8, 2e6), (1024, 8, 1e6)]
+        ),
+        replace(SOUND, size=1024, prefix=256, pause=0, symbols=150),
+    ],
+    ids=lambda link: f"{link.size}+{link.prefix}",
+)
+def test_durations_alone_make_no_broadcast_and_the_advised_command_works(cli, tmp_path, rng, link):
+    heard = link.record(rng)[1]
+    np.save(tmp_path / "a.npy", heard)
+    (signal,) = (one for one in cli("identify", "a.npy", "--rate", link.rate, "--json").records if one["useful_s"])
+    assert signal["kind"] == "ofdm"
+    (reading,) = cli(*shlex.split(signal["command"])[1:], "--json", "--summary").records
+    assert max(link.errors(reading)) < 4
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["dvb-t 8K 1/4", "dvb-t 2K 1/32", "dvb-t2 8K 1/8", "dvb-t2 16K 1/16", "drm B"])
+def test_a_broadcast_is_known_by_its_pilots(rng, name):
+    if "drm" in name:
+        samples, rate = field.hear(rng, field.transmitter(name), 12e3, 6e6, 30, 10, snr_db=10), 12e3
+    else:
+        samples, rate = television.slice_of(name, 0.6, 1e6), 2e6
+        samples = samples + noise(rng, len(samples), 10)
+    assert ofdmsync.identify(samples, rate)[0]["kind"][:3] == name[:3]
+
+
+@pytest.mark.parametrize(("size", "prefix"), [(64, 16), (512, 64)])
+def test_fourteen_symbols_show_their_numerology(rng, size, prefix):
+    link = Link(size, prefix, -size * 2 // 5, size * 2 // 5, "once", symbols=13, frames=1, pause=0, snr_db=30)
+    (signal,) = ofdmsync.identify(link.record(rng)[1], 1e6)
+    assert signal["useful_samples"] == pytest.approx(size, abs=0.6)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("told", [True, False])
+def test_generated_frames_of_a_wide_one_sided_schmidl_cox_waveform_are_found(cli, tmp_path, rng, told):
+    carriers = np.arange(50, 700)
+    first = (carriers % 2 == 0) * 2**0.5 * rng.choice([-1, 1], len(carriers))
+    text = f"version: 1\nfft_len: 2048\ncp_len: 256\ncarriers: {carriers.tolist()}\nfirst_training: {first.tolist()}\n"
+    (tmp_path / "w.yaml").write_text(text + "payload_symbols: 8\n")
+    assert cli("generate", "a.cf32", "--waveform", "w.yaml", "--frames", 10).status == 0
+    (reading,) = cli("analyze", "a.cf32", *["--waveform", "w.yaml"] * told, "--json", "--summary").records
+    assert reading["sfo_ppm"] == pytest.approx(112, abs=1) and (reading["frames"] == 10 or not told)
