@@ -4,11 +4,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from ..receiver.records import FrameRecord, TransmitterRecord
+    from ..receiver.records import FrameRecord, Record, TransmitterRecord
 
 
 def hertz_option(value: float) -> str:
@@ -57,7 +57,7 @@ class FrameTable:
         print("  ".join(f"{value:>{width}}" for _, width, value in cells).rstrip())
 
 
-def _cfo_in_units(reading: Mapping[str, Any]) -> Iterator[str]:
+def _cfo_in_units(reading: Record) -> Iterator[str]:
     for key, unit in (("cfo", "subcarriers"), ("cfo_hz", "Hz")):
         if reading.get(key) is not None:
             yield f"{uncertain(reading[key], reading[f'{key}_std'])} {unit}"
@@ -70,7 +70,7 @@ def print_readings(readings: list[TransmitterRecord]) -> None:
     for reading in readings:
         if len(readings) > 1:
             print(f"Transmitter {reading['transmitter']}, {reading['frames']} frames:")
-        print(f"  CFO  {' = '.join(_cfo_in_units(reading))}")
+        print(f"  CFO  {' = '.join(_cfo_in_units(dict(reading)))}")
         if reading.get("offset_hz"):
             print(f"       counted from {reading['offset_hz'] / 1e3:+.7g} kHz off the recording's centre")
         if reading.get("sfo") is not None:

@@ -6,7 +6,6 @@ import os
 import re
 from dataclasses import fields, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import yaml
@@ -74,7 +73,7 @@ def _parse(text: str) -> Document:
     return document
 
 
-def _scalar(value: Any) -> Any:
+def _scalar(value: object) -> object:
     """Read a number or a truth value. YAML 1.1's own rules would take 016 for 14 and 1e3 for a word."""
     if not isinstance(value, str):
         return value
@@ -87,8 +86,8 @@ def _scalar(value: Any) -> Any:
     return value
 
 
-def _list(key: str, items: object) -> list[Any]:
-    values: list[Any] = []
+def _list(key: str, items: object) -> list[object]:
+    values: list[object] = []
     for item in items if isinstance(items, list) else [items]:
         span = _RANGE.fullmatch(item) if isinstance(item, str) and key.endswith("carriers") else None
         if span:

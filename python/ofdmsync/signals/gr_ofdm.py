@@ -5,7 +5,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from ..dsp.errors import InputError
 from . import gr_packets
 from .constellations import BPSK, NAMES, PSK8, QAM16, QAM64, QPSK, all_points
 from .gr_packets import FIELD_BITS, HEADER_BITS, POINTS_OF
-from .standard import OPEN_ENDED, Grid, Kind, Outline, Standard, pilot_signs
+from .standard import OPEN_ENDED, Arguments, Grid, Kind, Outline, Standard, pilot_signs
 
 PREAMBLES = "stock", "paper"
 _PILOTS = (-21, -7, 7, 21)
@@ -44,7 +43,7 @@ class OfdmTx(Standard):
     scramble_bits: bool
     known_bits: int = 0  # a payload point, if they are known. Otherwise each packet shows its own modulation
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> Arguments:
         return {name: getattr(self, name) for name in _STORED}
 
     @cached_property
@@ -183,14 +182,18 @@ def _likeliest(
     return np.argmin(costs, axis=0)
 
 
-def _rows(name: str, rows: Any) -> list[np.ndarray]:
+Values = Sequence[complex] | np.ndarray
+Rows = Sequence[Values] | Values  # a row a symbol, as `ofdm_tx` takes its carriers and pilots, or one for all
+
+
+def _rows(name: str, rows: Rows) -> list[np.ndarray]:
     """Accept a list a symbol, as the block does, or one flat list for all symbols."""
     if isinstance(rows, str) or not hasattr(rows, "__len__"):
         raise InputError(f"{name} must hold a list a symbol, such as ((1, 2, 3),)")
     return [checks.vector(name, row) for row in (rows if len(rows) and np.ndim(rows[0]) else [rows])]
 
 
-def _carrier_rows(name: str, rows: Any, size: int) -> tuple:
+def _carrier_rows(name: str, rows: Rows, size: int) -> tuple:
     numbers = [[checks.integer(name, k.real, -size, size - 1) for k in row] for row in _rows(name, rows)]
     return tuple(tuple((k + size // 2) % size - size // 2 for k in row) for row in numbers)
 
@@ -227,16 +230,16 @@ def waveform_arguments(
     fft_len: int = 64,
     cp_len: int = 16,
     packet_length_tag_key: str = "",
-    occupied_carriers: Any = None,
-    pilot_carriers: Any = None,
-    pilot_symbols: Any = None,
+    occupied_carriers: Rows | None = None,
+    pilot_carriers: Rows | None = None,
+    pilot_symbols: Rows | None = None,
     bps_header: int = 1,
     bps_payload: int = 1,
-    sync_word1: Any = None,
-    sync_word2: Any = None,
-    *unused: Any,
-    **more: Any,
-) -> dict[str, Any]:
+    sync_word1: Values | None = None,
+    sync_word2: Values | None = None,
+    *unused: object,
+    **more: object,
+) -> Arguments:
     """Turn `ofdm_tx`'s arguments into `Waveform`'s. The last three are rolloff, debug_log and scramble_bits."""
     rest = dict(zip(("rolloff", "debug_log", "scramble_bits"), unused)) | more
     for key in rest:

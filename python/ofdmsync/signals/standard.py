@@ -5,7 +5,7 @@
 """
 
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from ..dsp.kernels.jit import Struct
 from .constellations import NAMES
 
 OPEN_ENDED = -1
+
+Arguments = dict[str, Any]  # keywords for a Waveform
 
 
 class Format(Struct):

@@ -4,15 +4,13 @@
 A frame says what it is in its SIGNAL, HT-SIG and VHT-SIG-A fields. Bits count from the first one sent.
 """
 
-from typing import Any
-
 import numpy as np
 
 from ..dsp.errors import InputError
 from ..dsp.kernels.jit import kernel, routine
 from . import wifi_address
 from .constellations import BPSK, NAMES, QAM16, QAM64, QAM256, QPSK
-from .standard import Format, Grid, Kind, Outline, Standard
+from .standard import Arguments, Format, Grid, Kind, Outline, Standard
 from .viterbi import CODE, viterbi
 
 _SENT_TWICE = 0.75  # likeness of two symbols, against the first one's with itself
@@ -223,7 +221,7 @@ def read_fields(values: np.ndarray, snrs: np.ndarray, formats: np.ndarray) -> No
 
 _PILOTS = (-21, -7, 7, 21)
 _PILOT_VALUES = (1, 1, 1, -1)
-LAYOUT: dict[str, Any] = {
+LAYOUT: Arguments = {
     "fft_len": 64,
     "cp_len": 16,
     "carriers": [k for k in range(-26, 27) if k],

@@ -74,6 +74,8 @@ def nominal_lengths(
     )
     others = filter(None, (_at_step(useful, symbol, doubt, step, WORST_CRYSTALS) for step in steps))
     found = [other for other in others if roughness(other.fft_len) == 2]
+    if own and found and abs(own.symbol_len / symbol - 1) > _USUAL_CRYSTALS:
+        own = None
     found = (
         [own, *found]
         if own and (roughness(own.fft_len) <= 7 or not found and (own.fft_len < 128 or own.fft_len % 8 == 0))

@@ -27,7 +27,7 @@ class ResamplingBlock(StreamBlock):
         self._input_origin = self._read
         self._output_origin = self._emitted
 
-    def _resample(self, samples: np.ndarray, tags: list[Tag], *args: Any) -> None:
+    def _resample(self, samples: np.ndarray, tags: list[Tag], *args: object) -> None:
         """Pass samples through the engine at its present rate."""
         self._waiting.extend(tags)
         places = self._places()

@@ -129,7 +129,7 @@ def _padded(parts: Parts) -> Parts:
 def _define(*functions: Callable, result: Callable[..., Lanes | None] = _common) -> Callable[..., None]:
     """Give functions of two values a meaning for lanes, from one that builds the result's parts out of theirs."""
 
-    def register(build: Callable[[Any, Parts, Parts], Parts]) -> None:
+    def register(build: Callable[[ir.IRBuilder, Parts, Parts], Parts]) -> None:
         def lower(
             context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
         ) -> ir.Value:

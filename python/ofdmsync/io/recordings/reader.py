@@ -12,7 +12,7 @@ import weakref
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING
 
 import numpy as np
 
@@ -24,6 +24,9 @@ from . import array_files, headed_files, sigmf_reader
 from .recording import Capture, Recording, chosen_channel, log, read_interleaved
 from .text_samples import open_text
 from .wav_file import open_wav
+
+if TYPE_CHECKING:
+    from _typeshed import WriteableBuffer
 
 _WAIT_MS = 200
 _GQRX = re.compile(r"gqrx_\d{8}_\d{6}_(\d+)_(\d+)_fc\.raw", re.IGNORECASE)
@@ -76,7 +79,7 @@ def spool(stream: IO[bytes]) -> IO[bytes]:
 class _Pipe(io.FileIO):
     """Waits for data a moment at a time. A signal that came just before a plain read would wait as long as it does."""
 
-    def readinto(self, buffer: Any) -> int | None:
+    def readinto(self, buffer: "WriteableBuffer") -> int | None:
         waiting = select.poll()
         waiting.register(self, select.POLLIN)
         while not waiting.poll(_WAIT_MS):

@@ -5,7 +5,7 @@ import logging
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, NamedTuple
 
 import numpy as np
 
@@ -112,7 +112,7 @@ def to_complex(values: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
         if values.dtype.kind == "f":
             return np.ascontiguousarray(values, np.float32).view(np.complex64)
-        wide: Any = np.float32 if values.dtype.itemsize < 4 else np.float64
+        wide: type = np.float32 if values.dtype.itemsize < 4 else np.float64
         scaled = (values.astype(wide) - wide(zero)) * wide(1 / full)
         return np.ascontiguousarray(scaled, np.float32).view(np.complex64)
 
