@@ -121,7 +121,7 @@ class Link:
 
     def errors(self, reading):
         """Return the errors of CFO and SFO in their deviations. One that is withheld has none."""
-        miss = reading["cfo_hz"] + reading["offset_hz"] - self.cfo_hz
+        miss = reading["cfo_hz"] + reading["offset_hz"] / (1 + self.ppm * 1e-6) - self.cfo_hz
         if modulo := reading.get("cfo_modulo_hz"):
             miss -= modulo * round(miss / modulo)
         has_sfo = reading.get("sfo") is not None

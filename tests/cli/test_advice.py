@@ -56,7 +56,7 @@ def test_our_own_ppm_leaves_nothing(isolated, soapy_module, stations, tmp_path, 
     radio = f"{driver}:driver=ofdmtest,timed=1,file={path},log={tmp_path / 'set'}"
     command = *isolated, *PROGRAM, "calibrate", "--source", radio, "--freq", "806M", "--ppm", 57, "--duration", 0.35
     out = succeed(*command, env=soapy_module).out
-    set_rate, _, tuned = map(float, (tmp_path / "set").read_text().split())
+    set_rate, _, tuned, _ = map(float, (tmp_path / "set").read_text().split())
     assert (set_rate, tuned) == pytest.approx((rate, FREQUENCY / (1 + 57e-6)), abs=1)
     assert abs(float(re.search(r"Correction (\S+)", out)[1])) < 0.1 and abs(float(re.search(r"CFO (\S+)", out)[1])) < 10
     assert "rtl_sdr" not in out and "Pluto" not in out and "Corrector" in out and ("USRP" in out) == (driver == "uhd")

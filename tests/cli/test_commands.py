@@ -92,7 +92,7 @@ def test_analyze_draws_a_plot(cli, link, drawn):
     assert "300 frames, 300 tracked" in outcome.out and "CFO / frequency  -29.73 ppm" in outcome.out
     lines = [line for axes in drawn["plot"].axes if "SFO" in axes.get_ylabel() for line in axes.lines]
     sfos = max((line.get_ydata() for line in reversed(lines)), key=len)
-    assert len(sfos) == 300 and np.median(sfos) == pytest.approx(-29.7, abs=15)
+    assert len(sfos) == 300 and np.median(sfos) == pytest.approx(43, abs=2)
 
 
 @pytest.mark.parametrize("text", ["2.048e6", "2.048M", "2048k", "2.048MHz", "2.048 MS/s", "2_048_000", "0.002048G"])

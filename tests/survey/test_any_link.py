@@ -92,18 +92,20 @@ def test_several_signals_in_one_file_and_their_commands(cli, tmp_path, link, rng
         assert abs(reading["sfo"] - sfo) < 4 * reading["sfo_std"] + 1e-7 < 5e-6
 
 
-def test_a_rate_that_gives_no_whole_symbol_is_asked_for(cli, tmp_path, link):
+def test_a_rate_that_gives_no_whole_symbol_is_found_or_given(cli, tmp_path, link):
     path = savers.raw(tmp_path / "a.cf32", scipy.signal.resample_poly(link.samples, 31, 25) / 5, "<f4")
-    cli("analyze", path, "--rate", "1.24M").refused("--waveform-rate")
+    outcome = cli("analyze", path, "--rate", "1.24M", "--json")
+    assert outcome.records[0]["sent_rate"] == 1e6 and "--waveform-rate" in outcome.err
     (reading,) = cli("analyze", path, "--rate", "1.24M", "--waveform-rate", "1M", "--json", "--summary").records
     assert abs(reading["sfo"] - link.sfo) < 4 * reading["sfo_std"]
 
 
-def test_ofdm_with_no_preamble_points_to_calibrate(cli, tmp_path, rng):
+def test_ofdm_with_no_preamble_is_measured_by_analyze_and_calibrate_alike(cli, tmp_path, rng):
     grid = np.pad(constellation(rng, "qpsk", (900, 150)), ((0, 0), (1, 49)))
     samples = sinc_resample(np.fft.ifft(np.roll(grid, -75, axis=1))[:, np.arange(-30, 200)].ravel(), 40e-6, 12)
     path = savers.raw(tmp_path / "a.cf32", samples + noise(rng, len(samples), 40), "<f4")
-    cli("analyze", path, "--rate", "100k").refused("calibrate --durations 2000us,300us")
+    (reading,) = cli("analyze", path, "--rate", "100k", "--json").records
+    assert reading["sfo_ppm"] == pytest.approx(40, abs=0.1)
     (result,) = cli("calibrate", path, "--rate", "100k", "--durations", "2000us,300us", "--json").records
     assert result["ppm_correction"] == pytest.approx(-40, abs=3 * result["ppm_correction_std"])
 

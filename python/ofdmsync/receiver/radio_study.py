@@ -118,7 +118,8 @@ class RadioStudy:
         self._snr_sum += snr_db * len(rows)
         for point in [None, *(snr for snr in self._snrs if snr <= snr_db - _LEAST_STEP_DB)]:
             noise = own_noise if point is None else 10 ** (-point / 10)
-            draws = _DRAWS if point is not None and self._scores[point, BOUND].count < _WANTED_TRIALS else 1
+            lacking = 0 if point is None else _WANTED_TRIALS - self._scores[point, BOUND].count
+            draws = int(np.clip(lacking // len(rows), 1, _DRAWS))
             trials = np.tile(rows, (draws, 1))
             trials += complex_noise(self._rng, trials.shape) * np.sqrt(noise - own_noise)
             self._scores[point, BOUND].add(np.tile(bounds, (draws, 1)) * noise)

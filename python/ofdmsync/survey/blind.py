@@ -144,12 +144,14 @@ def measure_blind(
             return fit
         turns = view.fit(symbols)
         period = Estimate(symbols.period.value, view.redundancy * symbols.period.variance)
-        cfo = Estimate(0.0, view.redundancy * symbols.cfo.variance + (_LEAKS / 4) ** 2)
+        cfo = Estimate(0.0, view.redundancy * symbols.cfo.variance + (_LEAKS / 2) ** 2)
         if turns:
             period = Estimate(period.value + turns.lateness.value, turns.lateness.variance)
             per_radian = view.size / period.value / (2 * np.pi)
             fine = Estimate(turns.turn.value * per_radian, turns.turn.variance * per_radian**2)
-            if view.is_symmetric:
+            # A CFO that is wrong by a subcarrier turns a symbol by G/N more, which does no harm in whole eighths.
+            eighths = 8 * period.value / view.size
+            if view.is_symmetric or abs(eighths - round(eighths)) < 0.02:
                 cfo = _nearest_branch(fine, 2 * np.pi / 8 * per_radian, cfo, _LEAKS) or cfo
         measured = Estimate(period.value * view.step, period.variance * view.step**2)
         symbol = measured.value

@@ -67,6 +67,20 @@ def test_a_signal_leaves_whole_files(rtl_tcp, air, tmp_path, cli, number):
     assert column(records, "cfo_hz").mean() == pytest.approx(27e3, abs=50) and records[0]["center_freq"] == 915e6
 
 
+@pytest.mark.long
+def test_a_slow_survey_does_not_hold_the_receiver_up(rtl_tcp, air, rng):
+    """The survey of the silence here never ends, and the frames behind that silence must still be counted."""
+    command, _ = rtl_tcp(np.r_[noise(rng, 4_500_000, 20), air[:1_000_000]], "stall", "split")
+    script = (
+        "import os, time; from gnuradio.ofdmsync.survey import diagnosis; from gnuradio.ofdmsync.cli.main import run\n"
+        "diagnosis.why_no_frames = lambda *_: os.write(2, b'surveying') and time.sleep(999)\n"
+        "run()"
+    )
+    at = command.index("-m")
+    outcome = succeed(*command[:at], "-c", script, *command[at + 2 :], "--duration", 5.2, "--json", "--verbose")
+    assert "surveying" in outcome.err and outcome.records[-1]["frames"] > 700
+
+
 def test_clipping_is_named(rtl_tcp, air):
     assert "lower --gain" in succeed(*rtl_tcp(5 * air[:300_000], "stall")[0], "--duration", 0.2).err
 
@@ -192,13 +206,15 @@ def test_an_rtlsdr_serves_a_rate_that_it_lacks(device, air):
 
 def test_a_correction_leaves_nothing_and_the_last_line_is_labelled(rtl_tcp, air):
     """The crystal is 30 ppm slow. Tuned that much higher, the radio hears the carrier in its place."""
-    command, server = rtl_tcp(shift(air[:700_000], -27e3 * (1 + 30e-6), 1.024e6), "stall")
+    command, server = rtl_tcp(shift(air[:700_000], -27e3 * (1 + 30e-6), 1.024e6), "stall", "split")
     outcome = succeed(*command, "--ppm", -30, "--duration", 0.6, "--interval", 0.25)
     *running_lines, last = outcome.out.splitlines()
     assert last.startswith("Whole run") and running_lines and not any("Whole" in line for line in running_lines)
     assert abs(float(last.split("correction left ")[1].split()[0])) < 0.05
     assert "1 915027450" in server.communicate(timeout=SECONDS)[0].splitlines()
     assert "osmosdr" not in outcome.err
+    rates = [int(line.split(" frames/s")[0].split()[-1]) for line in running_lines]
+    assert rates == pytest.approx([1024] * len(rates), rel=0.03)
 
 
 def test_verbose_shows_the_driver_and_unreported_losses_are_named(rtl_tcp, air):

@@ -278,7 +278,7 @@ def test_a_kiwisdrs_wav_is_read_whole(cli, tmp_path, frames):
     body = b"WAVEfmt " + struct.pack("<IHHIIHH", 16, 1, 2, 12000, 48000, 4, 16) + b"".join(chunks)
     (tmp_path / "a.wav").write_bytes(b"RIFF" + struct.pack("<I", len(body)) + body)
     outcome = cli("analyze", "a.wav", "--json")
-    assert len(outcome.records) == 5 and "warning" not in outcome.err
+    assert len(outcome.records) == 5 and outcome.err.count("warning") == 1 and "no GPS times" in outcome.err
 
 
 def test_big_endian_samples_are_named_and_read(cli, tmp_path, frames):

@@ -98,7 +98,9 @@ def _motion_in(errors: np.ndarray, model: np.ndarray) -> float:
     )
     products = (errors * model.conj()).reshape(_TIMES, count, _BANDS, -1).sum(axis=3)
     energies = (np.abs(model) ** 2).reshape(_TIMES, count, _BANDS, -1).sum(axis=(1, 3)) + 1e-30
-    changes = np.sum(np.abs(products.sum(axis=1)) ** 2 / energies)
+    sums = products.sum(axis=1)
+    sums -= energies * sums.sum(axis=0) / energies.sum(axis=0)  # what all parts share has not moved
+    changes = np.sum(np.abs(sums) ** 2 / energies)
     by_noise = np.sum(np.sum(np.abs(products) ** 2, axis=1) / energies)
     return float(max(0.0, changes - _MOVED * by_noise) / energies.sum())
 
