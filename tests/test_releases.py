@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""What was written against an earlier release, or by it, still works. `release1` and `release2` hold what they gave."""
+"""What was written against an earlier release, or by it, still works. The folders `release…` hold what they gave."""
 
 import csv
 import functools
@@ -13,7 +13,7 @@ from gnuradio import ofdmsync
 from harness import ROOT, close_to, column
 
 FOLDER = ROOT / "tests/release1"
-SURFACES = {number: json.loads((ROOT / f"tests/release{number}/surface.json").read_text()) for number in (1, 2)}
+SURFACES = {number: json.loads((ROOT / f"tests/release{number}/surface.json").read_text()) for number in (1, 2, 3)}
 
 
 def each_of(section):

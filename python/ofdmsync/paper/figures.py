@@ -70,7 +70,7 @@ def _draw_curves(axes: Axes, rows: Rows, swept: str, key: str, labels: Mapping[s
     for name in names:
         own = sorted((row for row in rows if row["method"] == name), key=lambda row: row[swept])
         x = _column(own, swept) * scale
-        y = np.where(_column(own, key) > 0, _column(own, key), np.nan)
+        y = np.where((_column(own, key) > 0) | (key == "per"), _column(own, key), np.nan)
         if name in _BOUNDS:
             dash, label = _BOUNDS[name]
             axes.semilogy(
@@ -113,9 +113,10 @@ def draw_convergence(axes: Axes, rows: Rows, offset: str) -> None:
 
 
 def draw_packet_errors(axes: Axes, rows: Rows, swept: str) -> None:
-    """A point with no error at all is drawn as its interval alone."""
+    """The scale is linear near 0, so that a point with no error at all shows too."""
     _draw_curves(axes, rows, swept, "per", {})
-    axes.set_ylim(0.5 / max(row["packets"] for row in rows), 1.5)
+    axes.set_yscale("symlog", linthresh=0.01, linscale=0.6)
+    axes.set_ylim(-0.001, 1.5)
     _finish(axes, swept, "Packet error rate")
 
 

@@ -15,7 +15,7 @@ from ..receiver.any_ofdm.sent_fit import LEAST_SAMPLES, SentFit, fit_sent
 from ..receiver.readings import USEFUL_SFO
 from .blind import BlindFit
 from .known_signals import round_offset
-from .nominal_rate import nominal_lengths
+from .nominal_rate import WORST_CRYSTALS, nominal_lengths
 from .occupancy import Band
 from .request import Request
 from .survey import Survey, cleaned
@@ -23,7 +23,6 @@ from .survey import Survey, cleaned
 MOST_SAMPLES = 1 << 26  # of each file, which then take about 3 GB
 _AGREES = 4.0  # deviations
 _ON_THE_GRID = 0.004  # subcarriers, within which carriers lie where a transmitter with no mixer puts them
-_UNKNOWN_SFO = 50e-6  # by which the two ends may differ on what a hertz is
 _WIDEST_RATIO = 1000
 _WELL_EXPLAINED = 0.8  # an SNR
 _ABOVE_THE_FLOOR = 4.0
@@ -139,7 +138,8 @@ def blind_offsets(fit: BlindFit, band: Band, recording: Recording, request: Requ
         offset = round_offset(cfo * rate, spacing * rate, rate) / rate
         cfo -= offset / ratio
     whole = "symmetry" if fit.is_symmetric else "guess"
-    variance = fit.frequency.variance + fit.frequency.value**2 * (sfo.variance if sfo else _UNKNOWN_SFO**2)
+    # The two ends differ by the SFO on what a hertz is.
+    variance = fit.frequency.variance + fit.frequency.value**2 * (sfo.variance if sfo else WORST_CRYSTALS**2)
     return LinkOffsets(fit, Estimate(cfo, variance), offset, sfo, step, spacing, whole)
 
 
@@ -201,7 +201,11 @@ def measure_against_sent(recording: Recording, sent: Recording, request: Request
         mirrored = None if recording.is_real else fit_sent(heard.conj(), reference, step, offset * step)
         if mirrored and not _is_partial_match(mirrored):
             raise NothingHeard(f"{recording.name} holds {sent.name} with I and Q swapped: change {option('swap_iq')}")
-        cause = "only a small part of it matches, such as its preamble" if fit else "no part of it matches"
+        cause = (
+            "only a small part of it matches, such as its preamble"
+            if fit
+            else "no part of it matches well enough to measure"
+        )
         raise NothingHeard(
             f"{sent.name} is not in {recording.name}: {cause}. Check that it is the file that was sent, and "
             f"both rates, {option('samp_rate')} and {option('sent_rate')}"

@@ -73,7 +73,7 @@ def nominal_lengths(
         else []
     )
     others = filter(None, (_at_step(useful, symbol, doubt, step, WORST_CRYSTALS) for step in steps))
-    found = [other for other in others if roughness(other.fft_len) == 2]
+    found = [other for other in others if roughness(other.fft_len) == 2 and other.symbol_len % 2 == 0]
     if own and found and abs(own.symbol_len / symbol - 1) > _USUAL_CRYSTALS:
         own = None
     found = (

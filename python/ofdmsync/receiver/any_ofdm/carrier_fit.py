@@ -16,7 +16,7 @@ import scipy.fft
 
 from ...dsp.statistics import Estimate, scatter_of_mean
 from .prefixes import Symbols
-from .trend import Steps, fit_steps, without_jumps
+from .trend import FINEST_DELAY, Steps, fit_steps, without_jumps
 
 POWERS = 1, 2, 4, 8
 _LEAST_STRENGTH = 18.0  # of the turn from one symbol to the next, over what chance gives
@@ -142,7 +142,9 @@ class _Powers:
         )
 
 
-def _slope_over(carriers: np.ndarray, rates: np.ndarray, weights: np.ndarray) -> tuple[Estimate, Estimate, float]:
+def _slope_over(
+    carriers: np.ndarray, rates: np.ndarray, weights: np.ndarray
+) -> tuple[Estimate, Estimate, float] | None:
     """Return the line through the carriers' rates: its value at their centroid, its slope, and that centroid."""
     own_rates = rates.sum(axis=0)
     own_weights = weights.sum(axis=0)
@@ -154,8 +156,10 @@ def _slope_over(carriers: np.ndarray, rates: np.ndarray, weights: np.ndarray) ->
     misses = rates - weights * (middle + slope * offsets)
     own_misses = misses.sum(axis=0)
     count = np.sum(np.abs(own_weights) * offsets**2) ** 2 / np.sum(own_weights**2 * offsets**4)  # that matter
-    few = (count + 1) / max(count - 2, 0.5)  # few carriers know their own scatter badly
+    few = (count + 1) / max(count - 2, 0.5) + (8 / count) ** 2  # few carriers know their own scatter badly
     by_carrier = few * np.sum((own_misses * offsets) ** 2) / spread**2
+    if not (spread > 0 < own_weights.sum() and 0 < by_carrier < math.inf):  # too few carriers are steady
+        return None
     variance = by_carrier
     # A moving channel turns neighbouring carriers alike, and lost samples all of one run.
     for part_misses, part_spreads in (
@@ -185,16 +189,16 @@ def _fit_power(
         phases, variances = powers.common_phases()
         is_clear = np.median(variances) < 0.1  # else the common phases are mostly noise
         rates, weights = powers.rates(phases * is_clear)
-        if not weights.sum(axis=0) @ (carriers - carriers.mean()) ** 2 > 0 < weights.sum():
+        if not (line := _slope_over(carriers, rates, weights)):
             return None
-        middle, slope, centroid = _slope_over(carriers, rates, weights)
+        middle, slope, centroid = line
         steps = Steps(np.ones(len(phases) - 1), np.angle(np.exp(1j * np.diff(phases))), variances)
         common = fit_steps(steps, without_jumps(steps, np.diff(powers.runs) == 0)).slope
         powers.take_out(middle.value - slope.value * centroid + common.value * is_clear, slope.value)
-    if not slope.variance > 0:
-        return None
     turn_variance = max(middle.variance, common.variance) + centroid**2 * slope.variance
-    lateness = Estimate(powers.beta / per_sample, slope.variance / per_sample**2)
+    lateness = Estimate(
+        powers.beta / per_sample, slope.variance / per_sample**2 + (FINEST_DELAY / np.ptp(powers.numbers)) ** 2
+    )
     return CarrierFit(lateness, Estimate(powers.alpha / power, turn_variance / power**2))
 
 

@@ -17,7 +17,7 @@ import scipy.ndimage
 from ...dsp.resampling import MARGIN, Corrector, advanced, correct_stretches
 from ...dsp.statistics import Estimate
 from .copies import BLOCKS, CopyFinder, Find, search, segment_length, through_strong_paths, window
-from .trend import Steps, fit_steps, without_jumps
+from .trend import FINEST_DELAY, Steps, fit_steps, without_jumps
 
 LEAST_SAMPLES = 64
 _FILLED = 0.7  # of the working rate, at most, unless the sent samples fill more themselves
@@ -28,6 +28,7 @@ _CHUNK = 256  # segments that are worked on at once
 _ROUNDS = 4
 _MANY_SEGMENTS = 1000  # whose positions alone give so good a start that two rounds do
 _LEAST_BLOCK_SNR = 8.0  # summed over a block. Below it, a phase has outliers
+_NARROW = 0.1  # of the signal's squared bandwidth
 _SILENT = 0.03  # of the mean power
 _TIMES = 4  # parts of the recording, and of the band, in which the channel is compared
 _BANDS = 32
@@ -234,6 +235,8 @@ class _Fitter:
         unit = noise / (2 * np.abs(gains) ** 2 + 1e-30)
         gains /= 1 + np.clip(delays, -1, 1) * overlap
         unit[energies < _SILENT * self._model_power * counts] = np.inf
+        # In a chirp each frequency has its own time, so that the channel could explain any offsets.
+        unit[own_energies < _NARROW * np.average(slope_energies / energies, weights=energies) * energies] = np.inf
         return _Blocks(gains, delays, unit * slope_energies / own_energies / energies, unit / own_energies)
 
     def fit_offsets(self) -> None:
@@ -261,7 +264,9 @@ class _Fitter:
         # Moving paths change the channel's phase and mean delay, which look like offsets, about as much as its shape.
         moved = self._motion / np.ptp(self.times) ** 2
         spread = np.median((blocks.phase_variances / blocks.delay_variances)[is_good])  # of the frequencies, squared
-        self.stretch = Estimate(self.stretch.value, self.stretch.variance + moved / spread)
+        self.stretch = Estimate(
+            self.stretch.value, self.stretch.variance + moved / spread + (FINEST_DELAY / np.ptp(self.times)) ** 2
+        )
         self.frequency = Estimate(turning.value / (2 * np.pi), (turning.variance + moved) / (2 * np.pi) ** 2)
         is_new_copy = np.diff(self._sent_times) <= 0
         self.copies = 1 + int(np.count_nonzero(is_new_copy))

@@ -17,6 +17,7 @@ import scipy.linalg
 
 from ...dsp.statistics import MAD_TO_DEVIATION, UNKNOWN, Estimate
 
+FINEST_DELAY = 1e-4  # samples, to which the resampler is exact
 _JUMP = 5.0  # deviations
 _ODDS_OF_NO_WALK = 30.0
 _WALKS = 24  # values of q that are tried
@@ -63,6 +64,7 @@ def fit_steps(steps: Steps, kept: np.ndarray) -> Trend:
     odds /= odds.sum()
     slope = odds @ slopes
     variance = odds @ (variances + (slopes - slope) ** 2)
+    variance *= 1 + 4 / max(freedom, 1)  # few steps show their scatter badly
     return Trend(Estimate(float(slope), float(variance)), float(odds @ (walks * scales)), float(odds @ scales))
 
 
