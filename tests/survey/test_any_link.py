@@ -60,6 +60,8 @@ def test_the_drone_and_freedv(stations):
     assert voice["useful_s"] == pytest.approx(18e-3, rel=0.01) and voice["command"].startswith("gr-ofdmsync analyze")
     result = ofdmsync.calibrate(stations.folder / "freedv-700d.wav", durations=(18e-3, 2e-3))
     assert abs(result.stations[0]["sfo_ppm"] + 7.3) < result.ppm_correction_std < 100  # a fading sky wave
+    (reading,) = ofdmsync.analyze(stations.folder / "freedv-700d.wav").readings
+    assert abs(reading["sfo_ppm"] + 7.3) < 3 * reading["sfo_std"] * 1e6 < 300
 
 
 @pytest.fixture

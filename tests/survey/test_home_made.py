@@ -10,6 +10,7 @@ import field
 import numpy as np
 import pytest
 import scipy.io.wavfile
+import scipy.signal
 import television
 from gnuradio import ofdmsync
 from harness import shown
@@ -149,6 +150,15 @@ def test_a_usual_pair_of_rates_is_named_and_any_other_withholds_the_sfo(rng):
     (reading,) = result.readings
     assert reading["sfo"] is None and RADIO.errors(reading)[0] < 4 and "--waveform-rate" in " ".join(result.notes)
     check(RADIO, ofdmsync.analyze(heard, samp_rate=1e6, waveform_rate=1.001e6))
+
+
+def test_a_preset_at_nearly_a_whole_number_of_samples_does_not_prove_the_rate(rng):
+    sent = Transmission(ofdmsync.Waveform.preset("qpsk64-sdr"), 40, 200, rng).receive(0.1, 20e-6)[0]
+    heard = scipy.signal.resample_poly(sent, 256, 125)
+    heard += noise(rng, len(heard), 25)
+    assert ofdmsync.analyze(heard, samp_rate=2.048e6).readings[0]["sfo_ppm"] == pytest.approx(20, abs=3)
+    with pytest.raises(ValueError, match="--waveform-rate"):
+        ofdmsync.analyze(heard, samp_rate=1.7e6)
 
 
 @pytest.mark.parametrize("preamble", ["twice", "once"])

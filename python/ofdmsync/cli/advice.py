@@ -209,8 +209,9 @@ def explain(error: NotFound, source: Source | None) -> str:
     if not (signal and step):
         hint = ": check that the radio was on an LTE, 5G, DAB or television channel, and its antenna"
         if isinstance(wanted, WantedFrames) and len(wanted.asked) > 1:
+            try_sent = ". If you have the samples that were sent, give --sent: that needs no structure" * bool(signal)
             first, *others = (settings.waveform.name for settings in wanted.asked)
-            return f"{text}, and no {first} frame was found, nor one of {', '.join(others)}"
+            return f"{text}, and no {first} frame was found, nor one of {', '.join(others)}{try_sent}"
         return f"{text}, and {_absence(wanted)}{hint if isinstance(wanted, Target) else ''}"
     is_same_command = (
         isinstance(wanted, Target) and signal.station and not wanted.mistake(signal.station, findings.samp_rate)

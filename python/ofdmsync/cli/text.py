@@ -18,10 +18,11 @@ def hertz_option(value: float) -> str:
 
 
 def uncertain(value: float, deviation: float | None, scale: float = 1.0) -> str:
-    """Write value ± deviation, to the deviation's second digit."""
+    """Write value ± deviation, to the deviation's second digit, or its first if that is the sixth or a later one."""
     if deviation is None or not math.isfinite(deviation):
         return "unknown"
-    digits = min(10, max(0, 1 - math.floor(math.log10(max(deviation * scale, 1e-9)))))
+    first = -math.floor(math.log10(max(deviation * scale, 1e-9)))
+    digits = max(0, min(first + 1, max(first, 6)))
     return f"{value * scale:+.{digits}f} ± {deviation * scale:.{digits}f}"
 
 

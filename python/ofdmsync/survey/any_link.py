@@ -171,7 +171,7 @@ def _subcarrier_spacing(sent: np.ndarray) -> float | None:
     numerology = next((signal.numerology for signal in survey.signals() if signal.numerology), None)
     if not numerology:
         return None
-    nominal = nominal_lengths(numerology.useful, round(numerology.symbol), 0.0, 1.0, 1.0)
+    nominal = nominal_lengths(numerology._replace(symbol=round(numerology.symbol)), 0.0, 1.0, 1.0)
     return 1 / nominal.fft_len if nominal else None
 
 

@@ -41,7 +41,7 @@ class BlindFit(NamedTuple):
     symbols: int
     bursts: int
     powers: np.ndarray  # of the bins about that carrier
-    loop: float | None = None
+    loop: Estimate | None = None  # its period, if the recording repeats
 
     @property
     def sfo(self) -> Estimate | None:
@@ -115,19 +115,32 @@ class _Demodulation:
         )
 
 
+def _by_whole_loop(fit: BlindFit) -> BlindFit:
+    """A loop is a whole number of the transmitter's samples. If it is clear which, it gives the symbol's length."""
+    if not (fit.loop and fit.nominal):
+        return fit
+    per_symbol = fit.loop.value * fit.nominal.symbol_len / fit.symbol.value**2
+    sent = Estimate(per_symbol * fit.symbol.value, per_symbol**2 * fit.symbol.variance)
+    if not (whole := _nearest_branch(Estimate(0.0, 0.0), 1.0, sent)):
+        return fit
+    scale = fit.nominal.symbol_len / whole.value
+    symbol = Estimate(fit.loop.value * scale, fit.loop.variance * scale**2)
+    return fit._replace(symbol=min(fit.symbol, symbol, key=lambda estimate: estimate.variance))
+
+
+def with_sfo(fit: BlindFit, sfo: Estimate) -> BlindFit:
+    """Return a fit whose carriers gave no SFO, with the one that decisions on those carriers have given."""
+    assert fit.nominal
+    length = fit.nominal.symbol_len * fit.nominal.step / (1 + sfo.value)
+    return _by_whole_loop(fit._replace(symbol=Estimate(length, sfo.variance * length**2), basis="carriers"))
+
+
 def _sharpened(fit: BlindFit, loop: Loop, shift: float) -> BlindFit:
-    """A loop is a whole number of the transmitter's samples, and turns by the CFO times its length."""
+    """A loop turns by the CFO times its length. `shift` is the part of the CFO that was taken out before."""
     period = loop.period.value
     by_loop = Estimate(shift + loop.turn.value / (2 * np.pi * period), loop.turn.variance / (2 * np.pi * period) ** 2)
-    fit = fit._replace(frequency=_nearest_branch(by_loop, 1 / period, fit.frequency) or fit.frequency, loop=period)
-    if fit.nominal:
-        per_symbol = period * fit.nominal.symbol_len / fit.symbol.value**2
-        sent = Estimate(per_symbol * fit.symbol.value, per_symbol**2 * fit.symbol.variance)
-        if (whole := _nearest_branch(Estimate(0.0, 0.0), 1.0, sent)) and whole.value:
-            scale = fit.nominal.symbol_len / whole.value
-            symbol = Estimate(period * scale, loop.period.variance * scale**2)
-            fit = fit._replace(symbol=min(fit.symbol, symbol, key=lambda estimate: estimate.variance))
-    return fit
+    frequency = _nearest_branch(by_loop, 1 / period, fit.frequency) or fit.frequency
+    return _by_whole_loop(fit._replace(frequency=frequency, loop=loop.period))
 
 
 @np.errstate(all="ignore")
@@ -156,7 +169,7 @@ def measure_blind(
         measured = Estimate(period.value * view.step, period.variance * view.step**2)
         symbol = measured.value
         nominal = nominal_lengths(
-            numerology.useful, symbol, math.sqrt(measured.variance), samp_rate, sent_rate, band.width
+            numerology._replace(symbol=symbol), math.sqrt(measured.variance), samp_rate, sent_rate, band.width
         )
         frequency = Estimate(view.shift + cfo.value / useful, (cfo.variance + symbols.wander) / useful**2)
         useful = symbol * nominal.fft_len / nominal.symbol_len if nominal else useful

@@ -20,10 +20,10 @@ from ..signals import broadcast, dab, lte, nr
 from ..signals.broadcast import Mode
 from ..stations.calibrator import LEAST_RATE, Calibrator
 from ..stations.standards import STANDARDS
+from .nominal_rate import USUAL_RATES, roughness
 from .numerology import Numerology
 from .occupancy import Band, in_use
 
-_USUAL_RATES = (250e3, 500e3, 1e6, 1.024e6, 1.92e6, 2e6, 2.048e6, 5e6, 10e6)
 _SAME_RATE = 2.5e-3  # as a ratio: the worst crystal, and the numerology's own error
 _NEAR_RATE = 6e-3  # the same for a weak signal. The frames still have to bear it out
 _TRIED_SAMPLES = 1 << 16  # at the waveform's rate
@@ -128,8 +128,9 @@ def _step_for(numerology: Numerology | None, given: Settings) -> tuple[float, bo
     measured = numerology.symbol / waveform.symbol_len
     if abs(numerology.useful / measured - waveform.fft_len) > 0.6 + waveform.cp_len / 100:
         return None
-    steps = [given.step, *(rate / usual for usual in (*waveform.framing.rates, *_USUAL_RATES) if rate)]
-    steps.append(round(measured * waveform.fft_len) / waveform.fft_len)
+    steps = [given.step, *(rate / usual for usual in (*waveform.framing.rates, *USUAL_RATES) if rate)]
+    if roughness(size := round(measured * waveform.fft_len)) <= 7:  # as if it was made by a longer FFT at this rate
+        steps.append(size / waveform.fft_len)
     near = (step for reach in (_SAME_RATE, _NEAR_RATE) for step in steps if abs(step / measured - 1) < reach)
     return next(((step, True) for step in near), (measured, False))
 

@@ -8,6 +8,7 @@ import math
 from typing import NamedTuple
 
 from ..dsp.checks import MAX_SFO
+from .numerology import Numerology
 
 WORST_CRYSTALS = 300e-6  # between two radios. More is likelier to be another nominal rate
 # The likeliest first. Several may give the same SFO, as 1 and 2 MS/s do.
@@ -41,20 +42,21 @@ def _twos(number: int) -> int:
     return number & -number
 
 
-def _at_step(useful: float, symbol: float, doubt: float, step: float, reach: float) -> Nominal | None:
+def _at_step(measured: Numerology, doubt: float, step: float, reach: float) -> Nominal | None:
     """A long symbol has several whole numbers within `reach`. Then one of them must be clearly the roundest."""
+    useful, symbol, blur = measured
     slack = reach * symbol / step + 3 * doubt / step
     lengths = sorted(range(math.ceil(symbol / step - slack), math.floor(symbol / step + slack) + 1), key=_twos)
     if doubt / step > _SURE_LENGTH or not lengths or len(lengths) > 1 and _twos(lengths[-1]) < 4 * _twos(lengths[-2]):
         return None
     size = useful * lengths[-1] / symbol
-    blur = 0.45 * max(1.0, 1 / step) + 2e-4 * size
+    blur = max(0.45, 0.45 / step, 0.7 * blur / step) + 2e-4 * size
     sizes = range(max(_LEAST_FFT, math.ceil(size - blur)), math.floor(size + blur) + 1)
     return Nominal(step, min(sizes, key=roughness), lengths[-1]) if sizes else None
 
 
 def nominal_lengths(
-    useful: float, symbol: float, doubt: float, samp_rate: float | None, sent_rate: float | None, width: float = 0.0
+    measured: Numerology, doubt: float, samp_rate: float | None, sent_rate: float | None, width: float = 0.0
 ) -> Nominal | None:
     """Return what the transmitter's lengths are, or None if no rate, or more than one, explains the measured ones.
 
@@ -63,8 +65,8 @@ def nominal_lengths(
     """
     if samp_rate and sent_rate:
         step = samp_rate / sent_rate
-        return _at_step(useful, symbol, doubt, step, WORST_CRYSTALS) or _at_step(useful, symbol, doubt, step, MAX_SFO)
-    own = _at_step(useful, symbol, doubt, 1.0, WORST_CRYSTALS)
+        return _at_step(measured, doubt, step, WORST_CRYSTALS) or _at_step(measured, doubt, step, MAX_SFO)
+    own = _at_step(measured, doubt, 1.0, WORST_CRYSTALS)
     if own and roughness(own.fft_len) <= 3:
         return own
     steps = (
@@ -72,9 +74,9 @@ def nominal_lengths(
         if samp_rate
         else []
     )
-    others = filter(None, (_at_step(useful, symbol, doubt, step, WORST_CRYSTALS) for step in steps))
+    others = filter(None, (_at_step(measured, doubt, step, WORST_CRYSTALS) for step in steps))
     found = [other for other in others if roughness(other.fft_len) == 2 and other.symbol_len % 2 == 0]
-    if own and found and abs(own.symbol_len / symbol - 1) > _USUAL_CRYSTALS:
+    if own and found and abs(own.symbol_len / measured.symbol - 1) > _USUAL_CRYSTALS:
         own = None
     found = (
         [own, *found]

@@ -12,6 +12,7 @@ from .. import preparation
 from ..dsp.choices import PRESETS
 from ..dsp.errors import InputError, option
 from ..dsp.sample_buffer import safe_gain
+from ..dsp.statistics import Estimate
 from ..io.recordings.reader import Replay
 from ..io.recordings.recording import Recording
 from ..io.waveform_file import WAVEFORM_RATE, find_waveform, noted_waveform
@@ -25,7 +26,7 @@ from ..signals.gr_ofdm import OfdmTx
 from ..signals.waveform import Waveform
 from . import diagnosis
 from .any_link import LinkOffsets, blind_offsets
-from .blind import BlindFit, measure_blind
+from .blind import BlindFit, measure_blind, with_sfo
 from .diagnosis import Findings, NotFound, WantedFrames, with_presets
 from .known_signals import PROOF_SYMBOLS, FrameFind, receive_stretch
 from .learning import Learnt, learn
@@ -160,12 +161,15 @@ class _Planner:
             return link and Plan(recording, self.asked[0], link=link)
         learnt = learnt._replace(has_mixer=has_mixer)
         plan = Plan(recording, learnt.find.settings, learnt=learnt, applied=learnt.find)
-        is_users_way = request.frame_period or request.track is not None or request.modulation
+        is_users_way = request.frame_period or request.track is not None or request.modulation or request.ppm
         if not (fit and link and link.sfo) or len(learnt.readings) > 1 or is_users_way:
             return plan
         if _is_denied(learnt, link, fit):
             return plan._replace(settings=replace(plan.settings, track=False, packets=False), link=link)
-        return plan._replace(link=link) if fit.loop and fit.basis == "carriers" else plan
+        if fit.loop and fit.basis == "prefixes":  # its copies of one frame have the same errors, and count as one
+            (reading,) = learnt.readings
+            fit = with_sfo(fit, Estimate(reading["sfo"], reading["frames"] * reading["sfo_std"] ** 2))
+        return plan._replace(link=blind_offsets(fit, signal.band, recording, request)) if fit.loop else plan
 
     def confirmed(self, samples: np.ndarray, settings: Settings, find: FrameFind | None = None) -> Plan:
         """A link may share much of a preset's preamble, and not its payload. Then learn it, if that tracks more."""

@@ -13,6 +13,7 @@ from ...dsp.statistics import Estimate, checked_mean
 _REPEATS = 0.75  # share of the power. Preambles and pilots alone give less
 _MOST_SAMPLES = 1 << 20
 _BLOCKS = 32
+_CAUTION = 2.0  # on the variances: blocks a period apart share samples, so their scatter tells them only roughly
 _JUMP = 0.3  # samples
 
 
@@ -66,4 +67,6 @@ def find_loop(x: np.ndarray, shortest: float) -> Loop | None:
         period -= float(np.clip(delay.value, -0.5, 0.5))
     middle = np.angle(sums[is_kept].sum())
     turn = checked_mean(np.angle(sums[is_kept] * np.exp(-1j * middle)), nothing)
-    return Loop(Estimate(period, delay.variance), Estimate(float(middle + turn.value), turn.variance))
+    return Loop(
+        Estimate(period, _CAUTION * delay.variance), Estimate(float(middle + turn.value), _CAUTION * turn.variance)
+    )
