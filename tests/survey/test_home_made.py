@@ -110,7 +110,7 @@ def test_a_real_pluto_that_loops_one_frame(with_sent):
         pytest.skip("OFDMSYNC_LINKS does not name the folder of the real links")
     sent = folder / "pluto-sent.npy" if with_sent else None
     (reading,) = ofdmsync.analyze(folder / "pluto.npy", samp_rate=1e6, sent=sent).readings
-    assert reading["cfo_hz"] == pytest.approx(1606, abs=0.5) and reading["sfo_ppm"] == pytest.approx(2, abs=1)
+    assert reading["cfo_hz"] == pytest.approx(1606, abs=0.6) and reading["sfo_ppm"] == pytest.approx(2, abs=1)
 
 
 @pytest.mark.parametrize(

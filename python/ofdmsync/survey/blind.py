@@ -25,6 +25,7 @@ _USED_BIN = 0.015  # of the usual carrier's power
 _EMPTY_BIN = 0.2  # of its neighbours' power
 _AGREES = 4.0  # deviations
 _SURE = 0.13  # of the gap between two whole numbers: the deviation within which the nearer one is the true one
+_COMPARED_RUNS = 9  # the longest
 _LEAST_LOOP = 3  # symbols
 _LEAKS = 0.004  # subcarriers of CFO that are put down to echoes and leaks, when two estimates are compared
 
@@ -99,15 +100,19 @@ class _Demodulation:
         carriers = bins - middle
         cells = spectra_of(self.x, symbols, self.size)[:, carriers]
         self.redundancy = redundancy_of(cells)
-        self.motion = motion_of(cells)
+        # A channel may move slowly, over all runs, or within each of them.
+        runs = sorted(np.split(cells, np.flatnonzero(np.diff(symbols.runs)) + 1), key=len, reverse=True)
+        quickly = np.median([motion_of(run) / len(run) ** 2 for run in runs[:_COMPARED_RUNS]]) / len(runs)
+        slowly = motion_of(cells) / (np.ptp(symbols.starts) / symbols.period.value) ** 2
+        self.motion = max(float(quickly), slowly)  # as the variance of a turn in radians a symbol
         self.spread = float(np.var(carriers))
         return fit_carriers(cells, carriers, symbols, self.size, self.redundancy)
 
-    def widened(self, fit: BlindFit, symbols: Symbols) -> BlindFit:
+    def widened(self, fit: BlindFit) -> BlindFit:
         """Moving paths change the channel's phase and delay, which look like offsets, about as much as its shape."""
         if not self.motion:
             return fit
-        turning = self.motion / (2 * np.pi * np.ptp(symbols.starts) * self.step) ** 2
+        turning = self.motion / (2 * np.pi * fit.symbol.value) ** 2
         stretching = turning * fit.useful**2 / self.spread
         return fit._replace(
             frequency=Estimate(fit.frequency.value, fit.frequency.variance + turning),
@@ -178,8 +183,8 @@ def measure_blind(
         fit = BlindFit(
             frequency, view.is_symmetric, useful, measured, nominal, basis, len(symbols.runs), bursts, view.powers
         )
-    assert fit and symbols
+    assert fit
     if loop := find_loop(view.x, _LEAST_LOOP * symbol / view.step):
         in_samples = Estimate(loop.period.value * view.step, loop.period.variance * view.step**2)
         fit = _sharpened(fit, loop._replace(period=in_samples), view.shift)
-    return view.widened(fit, symbols)
+    return view.widened(fit)

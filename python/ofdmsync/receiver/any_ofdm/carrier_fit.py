@@ -173,6 +173,8 @@ def _slope_over(
         is_used = spreads > spread / _PARTS / 4
         errors = np.bincount(parts, part_misses)[is_used] / spreads[is_used]
         variance += scatter_of_mean(errors, by_carrier * spread / spreads[is_used])
+    if len(misses) >= _PARTS:  # paths that move from run to run, as on shortwave
+        variance = max(variance, (1 + 6 / len(misses)) * np.sum((misses @ offsets) ** 2) / spread**2)
     middle_variance = few * np.sum(own_misses**2) / own_weights.sum() ** 2
     return Estimate(float(middle), float(middle_variance)), Estimate(float(slope), float(variance)), centroid
 

@@ -13,7 +13,9 @@ from ...dsp.statistics import Estimate, checked_mean
 _REPEATS = 0.75  # share of the power. Preambles and pilots alone give less
 _MOST_SAMPLES = 1 << 20
 _BLOCKS = 32
-_CAUTION = 2.0  # on the variances: blocks a period apart share samples, so their scatter tells them only roughly
+# Clipping and slowly moving paths pull all blocks alike, by about this much:
+_DELAY_BIAS = 0.002  # samples
+_TURN_BIAS = 0.003  # radians
 _JUMP = 0.3  # samples
 
 
@@ -68,5 +70,6 @@ def find_loop(x: np.ndarray, shortest: float) -> Loop | None:
     middle = np.angle(sums[is_kept].sum())
     turn = checked_mean(np.angle(sums[is_kept] * np.exp(-1j * middle)), nothing)
     return Loop(
-        Estimate(period, _CAUTION * delay.variance), Estimate(float(middle + turn.value), _CAUTION * turn.variance)
+        Estimate(period, delay.variance + _DELAY_BIAS**2),
+        Estimate(float(middle + turn.value), turn.variance + _TURN_BIAS**2),
     )
