@@ -127,7 +127,7 @@ def _settings(radio: Radio, tuning: Tuning) -> Iterator[Line]:
     yield Line("rate", f"asked for {tuning.rate / 1e6:.7g} MS/s, got {radio.samp_rate / 1e6:.7g}")
     if radio.controls and tuning.freq and radio.center_freq:
         yield Line("frequency", f"asked for {tuning.freq / 1e6:.9g} MHz, got {radio.center_freq / 1e6:.9g}")
-        got = radio.controls.gain()
+        got = radio.controls.gain(tuning.gain)
         if tuning.gain is None:
             yield Line("gain", "automatic" if radio.controls.has_agc else f"asked for none, got {got:g} dB")
         else:

@@ -193,7 +193,7 @@ def _has_plain_prefixes(x: np.ndarray, lag: float, period: float) -> bool:
 
 
 @np.errstate(all="ignore")
-def _prove(x: np.ndarray, lag: float, must_be_plain: bool) -> _Proof | None:
+def _prove(x: np.ndarray, lag: float, needs_both: bool) -> _Proof | None:
     covariance = _Covariance(x, lag)
     period = _best_period(covariance, lag)
     noise = covariance.noise
@@ -209,7 +209,8 @@ def _prove(x: np.ndarray, lag: float, must_be_plain: bool) -> _Proof | None:
     # Pulses go one way, and so raise the mean. A chirp's similarity swings both ways.
     fits = _HEIGHTS[0] < height < _HEIGHTS[1] and abs(rest) < _BETWEEN_PULSES and rest > -_LEAST_RISE * height * duty
     is_plain = found[0] > _PULSE_DEVIATIONS / 2 * noise and _has_plain_prefixes(x, lag, period)
-    if not (is_plain or _stand_out(found, noise) and is_triangle and fits and not must_be_plain):
+    proofs = is_plain, _stand_out(found, noise) and is_triangle and fits
+    if not (all(proofs) and len(x) > _SYMBOLS_A_LOOP[1] * period if needs_both else any(proofs)):
         return None
     # Other lags show what chance gives. That is far more than noise for a signal that is narrow, or looped.
     others = [_Covariance(x, round(lag * other)) for other in _OTHER_LAGS]
@@ -221,7 +222,7 @@ def _prove(x: np.ndarray, lag: float, must_be_plain: bool) -> _Proof | None:
     # They are looked for two periods on, as one period on u shares a sample with itself.
     again = _Covariance(x, round(period))
     is_frame = again.contrast(2 * period, 2 * width) > found[0] / 2 or again.mean > _BETWEEN_PULSES
-    if is_plain and not is_frame:
+    if is_plain and not (is_frame or needs_both):
         return _Proof(max(height, _PLAIN_PREFIX), lag, period, max(found[0] / chance, _PLAIN_DEVIATIONS + 1))
     is_clear = found[0] > _FAINT_DEVIATIONS * chance or duty < _USUAL_DUTY
     is_proven = is_clear and _stand_out(found, chance) and not (is_any_lag or is_frame)
@@ -260,10 +261,11 @@ def find_numerology(spectrum: np.ndarray, band: Band, is_retry: bool = False) ->
     powers = np.abs(x) ** 2
     if len(x) < 8 * _SHORTEST * _LEAST_SYMBOLS or not np.mean(powers**2) > _CLIPPED_KURTOSIS * powers.mean() ** 2:
         return None
-    must_be_plain = np.mean(powers**2) < _LEAST_KURTOSIS * powers.mean() ** 2
+    # Clipped OFDM has the kurtosis of one carrier of QAM, so such a signal needs both proofs.
+    needs_both = np.mean(powers**2) < _LEAST_KURTOSIS * powers.mean() ** 2
     x, correlation = _without_lines(x)
     with ThreadPoolExecutor(2) as pool:  # the transforms leave the GIL free
-        prove = partial(_prove, x, must_be_plain=must_be_plain)
+        prove = partial(_prove, x, needs_both=needs_both)
         lags = _correlated_lags(correlation, len(x))
         first = pool.map(prove, lags)
         others = pool.map(prove, set(_matching_lags(x)) - set(lags))

@@ -103,6 +103,12 @@ def test_the_doctor_finds_the_installation_sound(cli, monkeypatch):
     assert outcome.status == 0 and gr.version() in outcome.out and "found in" in outcome.out
 
 
+def test_the_doctor_names_a_sticks_tuner_and_the_gain_that_it_got(rtl_tcp, air):
+    command, _ = rtl_tcp(air, "stall", "whole", 6)
+    out = execute(*["doctor" if word == "live" else word for word in command], "--gain", 30, "--duration", 1).out
+    assert "R828D" in out and "asked for 30 dB, got 29.7\nlevel" in out
+
+
 @pytest.mark.parametrize(
     ("scale", "dc", "arguments", "remedy"),
     [

@@ -143,9 +143,11 @@ class Controls:
     def has_agc(self) -> bool:
         return self.block.has_gain_mode(0) if self._is_soapy else not self._is_uhd
 
-    def gain(self) -> float:
-        """Return the gain that the driver says it has set."""
-        return self.block.get_gain(0)
+    def gain(self, asked: float | None) -> float:
+        """Return the gain that the driver has set. The rtl_tcp client always says 0, but sends its nearest step."""
+        if self._is_uhd or self._is_soapy:
+            return self.block.get_gain(0)
+        return self.block.get_gain_range().clip(asked or 0.0, True)
 
     def set_antenna(self, antenna: str) -> None:
         self.block.set_antenna(*((0, antenna) if self._is_soapy else (antenna, 0)))
