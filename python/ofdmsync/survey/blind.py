@@ -184,6 +184,8 @@ def measure_blind(
             frequency, view.is_symmetric, useful, measured, nominal, basis, len(symbols.runs), bursts, view.powers
         )
     assert fit
+    if fit.basis == "prefixes" and not fit.nominal:  # nothing has borne the numerology out
+        return None
     if loop := find_loop(view.x, _LEAST_LOOP * symbol / view.step):
         in_samples = Estimate(loop.period.value * view.step, loop.period.variance * view.step**2)
         fit = _sharpened(fit, loop._replace(period=in_samples), view.shift)

@@ -210,7 +210,7 @@ def _prove(x: np.ndarray, lag: float, needs_both: bool) -> _Proof | None:
     fits = _HEIGHTS[0] < height < _HEIGHTS[1] and abs(rest) < _BETWEEN_PULSES and rest > -_LEAST_RISE * height * duty
     is_plain = found[0] > _PULSE_DEVIATIONS / 2 * noise and _has_plain_prefixes(x, lag, period)
     proofs = is_plain, _stand_out(found, noise) and is_triangle and fits
-    if not (all(proofs) and len(x) > _SYMBOLS_A_LOOP[1] * period if needs_both else any(proofs)):
+    if not (all(proofs) if needs_both else any(proofs)):
         return None
     # Other lags show what chance gives. That is far more than noise for a signal that is narrow, or looped.
     others = [_Covariance(x, round(lag * other)) for other in _OTHER_LAGS]
@@ -273,7 +273,9 @@ def find_numerology(spectrum: np.ndarray, band: Band, is_retry: bool = False) ->
     proofs = [proof for proof in proofs if proof.clarity > _PLAIN_DEVIATIONS or not is_retry]
     loop = min(_loop_length(whole) * used, len(x)) if proofs else 0.0  # what comes once holds no more symbols either
     proofs = [
-        proof for proof in proofs if loop > proof.period * _SYMBOLS_A_LOOP[int(proof.clarity < _PLAIN_DEVIATIONS)]
+        proof
+        for proof in proofs
+        if loop > proof.period * _SYMBOLS_A_LOOP[int(needs_both or proof.clarity < _PLAIN_DEVIATIONS)]
     ]
     high = [proof for proof in proofs if proof.height > _NEARLY_HIGHEST * min(1.0, max(proofs).height)]
     best = max(

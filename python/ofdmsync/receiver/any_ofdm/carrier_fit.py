@@ -136,7 +136,11 @@ class _Powers:
         rest = np.maximum(energies.sum(axis=0) / counts.sum() - steady, 1e-4 * steady + 1e-20)
         is_steady = np.sum(np.abs(sums) ** 2, axis=0) > _STEADY_CARRIER * energies.sum(axis=0)
         is_sparse = _LEAST_CARRIERS <= np.count_nonzero(is_steady) < len(is_steady) / 3
-        weights = (is_steady if is_sparse else 1.0) / (rest + 0.3 * np.median(rest[is_steady | ~is_sparse])) / counts
+        weights = (
+            (is_steady if is_sparse else 1.0)
+            / (rest + 0.3 * np.median(rest[is_steady] if is_sparse else rest))
+            / counts
+        )
         return weights * (moments * sums.conj()).imag, weights * (
             (curvatures * sums.conj()).real - np.abs(moments) ** 2
         )
