@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
 """`ofdmsync.analyze`, and what `analyze` finds out by itself."""
 
+import re
 import sys
 
 import numpy as np
@@ -115,7 +116,8 @@ def test_a_higher_rate_and_a_large_cfo_are_mended_unless_the_user_said_otherwise
 
 def test_no_hint_rests_on_false_frames(cli, rng, save):
     outcome = cli("analyze", save(shift(narrowband(rng, "gfsk", 150_000), 6.5)), "--rate", "20M", "--json")
-    assert outcome.records == [] and "give --" not in outcome.err
+    assert outcome.records == []
+    assert re.findall(r"--[a-z-]+", outcome.err) == ["--sent"]  # which measures any signal
 
 
 @pytest.mark.parametrize(

@@ -91,8 +91,9 @@ def test_the_commands_measure_draw_and_correct_against_what_was_sent(cli, tmp_pa
         scipy.io.wavfile.write(tmp_path / f"{name}.wav", rate, (samples * 4000).astype("i2"))
     (reading,) = cli("analyze", "heard.wav", "--sent", "sent.wav", "--json", "--plot", "fit.png").records
     assert reading["cfo_hz"] == reading["cfo"] == 0 and link.errors(reading)[1] < 4
+    assert reading["snr_db"] == pytest.approx(23, abs=2)  # the chirp is signal too
     explained, left = (line.get_ydata() for line in drawn["fit"].axes[1].lines)
-    assert np.median((explained - left)[explained > -8]) == pytest.approx(22 + 10 * np.log10(0.92 * 256 / 129), abs=2.5)
+    assert np.median((explained - left)[explained > -8]) == pytest.approx(22 + 10 * np.log10(0.92 * 256 / 129), abs=1.5)
     assert cli("correct", "heard.wav", "clean.sigmf-meta", "--sent", "sent.wav").status == 0
     (left,) = cli("analyze", "clean.sigmf-meta", "--sent", "sent.wav", "--json").records
     assert abs(left["sfo_ppm"]) < 0.3 and abs(left["cfo_hz"]) < 0.01

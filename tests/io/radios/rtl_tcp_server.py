@@ -1,7 +1,8 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""An rtl_tcp server for one client, on loopback: rtl_tcp_server.py FILE.cu8 stall|close [split|whole [TUNER]]
+"""An rtl_tcp server for one client, on loopback: rtl_tcp_server.py FILE.cu8 stall|close [split|slow|whole [TUNER]]
 
 It sends the file once, and then stalls or hangs up. It prints its port, and then each command that it gets.
+`split` sends pieces of odd sizes. `slow` does so no faster than a stick, whose samples never come in one burst.
 """
 
 import contextlib
@@ -14,6 +15,7 @@ import time
 from pathlib import Path
 
 R820T, GAIN_STEPS = 5, 29
+SLOW_BYTES_A_SECOND = 500_000
 
 
 def print_commands(client):
@@ -33,9 +35,9 @@ def serve(path, ending, manner="whole", tuner=R820T):
     data, sent = b"RTL0" + struct.pack(">II", int(tuner), GAIN_STEPS) + data, 0
     with contextlib.suppress(OSError):
         while sent < len(data):
-            size = (5 if sent < 15 else sizes.choice([1, 3, 777, 30_001])) if manner == "split" else 1 << 16
+            size = (5 if sent < 15 else sizes.choice([1, 3, 777, 30_001])) if manner != "whole" else 1 << 16
             sent += client.send(data[sent : sent + size])
-            time.sleep(0.001)
+            time.sleep(size / SLOW_BYTES_A_SECOND if manner == "slow" else 0.001)
         if ending == "close":
             client.shutdown(socket.SHUT_WR)
     reader.join()

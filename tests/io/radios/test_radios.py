@@ -206,7 +206,7 @@ def test_an_rtlsdr_serves_a_rate_that_it_lacks(device, air):
 
 def test_a_correction_leaves_nothing_and_the_last_line_is_labelled(rtl_tcp, air):
     """The crystal is 30 ppm slow. Tuned that much higher, the radio hears the carrier in its place."""
-    command, server = rtl_tcp(shift(air[:700_000], -27e3 * (1 + 30e-6), 1.024e6), "stall", "split")
+    command, server = rtl_tcp(shift(air[:700_000], -27e3 * (1 + 30e-6), 1.024e6), "stall", "slow")
     outcome = succeed(*command, "--ppm", -30, "--duration", 0.6, "--interval", 0.25)
     *running_lines, last = outcome.out.splitlines()
     assert last.startswith("Whole run") and running_lines and not any("Whole" in line for line in running_lines)

@@ -113,6 +113,7 @@ class _Blocks(NamedTuple):
     delays: np.ndarray  # by which the recording is early
     phase_variances: np.ndarray
     delay_variances: np.ndarray
+    is_chirp: np.ndarray  # is heard well, but says nothing of the offsets
 
 
 class _Fitter:
@@ -227,6 +228,9 @@ class _Fitter:
         gains = dot(heard, model) / energies
         own_energies = np.maximum(slope_energies - np.abs(overlap) ** 2 * energies, 1e-30)
         delays = ((dot(heard, slope) - gains * overlap.conj() * energies) / (gains + 1e-30)).real / own_energies
+        # In a chirp each frequency has its own time, so that the channel could explain any offsets.
+        is_narrow = own_energies < _NARROW * np.average(slope_energies / energies, weights=energies) * energies
+        delays[is_narrow] = 0
         left = dot(heard, heard).real - np.abs(gains) ** 2 * (energies + delays**2 * own_energies)
         counts = is_inside.reshape(shape).sum(axis=2)
         noise = np.maximum(left, 0) / np.maximum(counts - 2, 1)
@@ -235,9 +239,9 @@ class _Fitter:
         unit = noise / (2 * np.abs(gains) ** 2 + 1e-30)
         gains /= 1 + np.clip(delays, -1, 1) * overlap
         unit[energies < _SILENT * self._model_power * counts] = np.inf
-        # In a chirp each frequency has its own time, so that the channel could explain any offsets.
-        unit[own_energies < _NARROW * np.average(slope_energies / energies, weights=energies) * energies] = np.inf
-        return _Blocks(gains, delays, unit * slope_energies / own_energies / energies, unit / own_energies)
+        is_chirp = is_narrow & (unit / energies < 1 / (2 * _LEAST_BLOCK_SNR))
+        unit[is_narrow] = np.inf
+        return _Blocks(gains, delays, unit * slope_energies / own_energies / energies, unit / own_energies, is_chirp)
 
     def fit_offsets(self) -> None:
         """Fit the slopes that are left, and move each segment to where its blocks say it is."""
@@ -274,7 +278,7 @@ class _Fitter:
         self.delays = -blocks.delays[is_good]
         weights = is_good / (blocks.delay_variances + 1e-30)
         self._positions -= np.sum(weights * blocks.delays, axis=1) / (weights.sum(axis=1) + 1e-30)
-        self._gains = np.where(is_good, np.exp(1j * np.angle(blocks.gains)), 0).astype(np.complex64)
+        self._gains = np.where(is_good | blocks.is_chirp, np.exp(1j * np.angle(blocks.gains)), 0).astype(np.complex64)
 
     def _slope(self, steps: Steps, kept: np.ndarray) -> Estimate:
         """Distortion is the same in every copy. So separate copies are no surer than their mean's own scatter says."""
@@ -312,7 +316,7 @@ def fit_sent(heard: np.ndarray, sent: np.ndarray, ratio: float, offset: float = 
     band = _band_of(sent)
     # Whole cycles and whole samples, so that a loop of what was sent stays seamless.
     band = band._replace(centre=round(band.centre * len(sent)) / len(sent))
-    count = len(sent) // int(np.clip(_FILLED / band.width, 1, max(1, len(sent) // LEAST_SAMPLES)))
+    count = round(len(sent) / np.clip(_FILLED / band.width, 1, max(1, len(sent) // LEAST_SAMPLES)))
     thinning = len(sent) / count
     reference = window(_converted(sent, band.centre, thinning), 0, count)
     centres = [band.centre + offset, _likeliest_centre(heard, band, ratio)]
