@@ -70,6 +70,16 @@ def _nearest_branch(fine: Estimate, gap: float, coarse: Estimate, slack: float =
     return Estimate(value, fine.variance) if is_sure else None
 
 
+def _refined(coarse: Estimate, fine: Estimate, gap: float, slack: float = 0.0) -> Estimate:
+    """Return the nearest branch of `fine`. If the two deny each other, either may be wrong: cover both."""
+    miss = math.remainder(fine.value - coarse.value, gap)
+    is_denied = miss**2 > _AGREES**2 * (coarse.variance + fine.variance)
+    branch = _nearest_branch(fine, gap, coarse, slack)
+    if branch and branch.variance < coarse.variance:
+        return branch
+    return Estimate(coarse.value, coarse.variance + is_denied * miss**2)
+
+
 class _Demodulation:
     """The band, at a rate at which the useful length is `size` samples, with its middle carrier at 0 Hz."""
 
@@ -144,7 +154,7 @@ def _sharpened(fit: BlindFit, loop: Loop, shift: float) -> BlindFit:
     """A loop turns by the CFO times its length. `shift` is the part of the CFO that was taken out before."""
     period = loop.period.value
     by_loop = Estimate(shift + loop.turn.value / (2 * np.pi * period), loop.turn.variance / (2 * np.pi * period) ** 2)
-    frequency = _nearest_branch(by_loop, 1 / period, fit.frequency) or fit.frequency
+    frequency = _refined(fit.frequency, by_loop, 1 / period)
     return _by_whole_loop(fit._replace(frequency=frequency, loop=loop.period))
 
 
@@ -170,7 +180,7 @@ def measure_blind(
             # A CFO that is wrong by a subcarrier turns a symbol by G/N more, which does no harm in whole eighths.
             eighths = 8 * period.value / view.size
             if view.is_symmetric or abs(eighths - round(eighths)) < 0.02:
-                cfo = _nearest_branch(fine, 2 * np.pi / 8 * per_radian, cfo, _LEAKS) or cfo
+                cfo = _refined(cfo, fine, 2 * np.pi / 8 * per_radian, _LEAKS)
         measured = Estimate(period.value * view.step, period.variance * view.step**2)
         symbol = measured.value
         nominal = nominal_lengths(

@@ -24,11 +24,14 @@ _SIDE_LOBE = 0.7
 _MOTION_TIMES = 4
 _MOTION_BANDS = 16
 _MOVED = 2.5  # times what noise gives
+_RAMP = 9.6  # a steady change's square, over the variance of its four parts
 _LEAST_CARRIERS = 3
 _LONGEST_RUN = 256  # symbols, over which a channel is taken to stand still
 _WEAK_PAIR = 0.3  # of the usual likeness of two symbols. Below it lies a jump, or a symbol of another kind
 _PLAIN_PAIR = 3.5  # deviations that the usual likeness needs, for one pair to tell that
 _STEADY_CARRIER = 5.0  # times chance, for a carrier to count as a pilot
+_RIVAL = 25.0  # times the best power's variance. A vaguer fit may be a false lock
+_DENIES = 2.0  # deviations
 _PARTS = 6  # of the band and of the time, that are compared
 
 
@@ -208,13 +211,29 @@ def _fit_power(
     return CarrierFit(lateness, Estimate(powers.alpha / power, turn_variance / power**2))
 
 
+def _covering(best: Estimate, rivals: list[Estimate], period: float) -> Estimate:
+    """Widen an estimate that another denies. A preamble off the payload's constellation can make one power slip."""
+    excesses = [
+        math.remainder(rival.value - best.value, period) ** 2 - _DENIES**2 * (rival.variance + best.variance)
+        for rival in rivals
+    ]
+    return Estimate(best.value, best.variance + max(0.0, *excesses))
+
+
 @np.errstate(all="ignore")
 def fit_carriers(
     cells: np.ndarray, carriers: np.ndarray, symbols: Symbols, size: int, redundancy: float
 ) -> CarrierFit | None:
     """Return the sharpest fit among the powers that leave a steady turn. `cells` has a column a carrier."""
-    fits = (_fit_power(cells, carriers, symbols, size, power, redundancy) for power in POWERS)
-    return min(filter(None, fits), key=lambda fit: fit.lateness.variance, default=None)
+    fits = [fit for power in POWERS if (fit := _fit_power(cells, carriers, symbols, size, power, redundancy))]
+    if not fits:
+        return None
+    best = min(fits, key=lambda fit: fit.lateness.variance)
+    rivals = [fit for fit in fits if fit.lateness.variance < _RIVAL * best.lateness.variance]
+    return CarrierFit(
+        _covering(best.lateness, [fit.lateness for fit in rivals], math.inf),
+        _covering(best.turn, [fit.turn for fit in rivals], 2 * np.pi / POWERS[-1]),
+    )
 
 
 def redundancy_of(cells: np.ndarray) -> float:
@@ -226,15 +245,15 @@ def redundancy_of(cells: np.ndarray) -> float:
 
 
 def motion_of(cells: np.ndarray) -> float:
-    """Return the share of its power by which the channel's shape changes. Its magnitudes show half of that."""
+    """Return the square of the change in the channel's log magnitude, from the first symbol to the last."""
     bands = min(_MOTION_BANDS, cells.shape[1] // 2)
     count = len(cells) // _MOTION_TIMES
     if count < 4:
         return 0.0
     powers = np.abs(cells[: _MOTION_TIMES * count, : cells.shape[1] // bands * bands]) ** 2
     powers = powers.reshape(_MOTION_TIMES, count, bands, -1).mean(axis=3)
-    powers /= powers.mean(axis=2, keepdims=True) + 1e-30
+    powers /= powers.mean() + 1e-30
     means = powers.mean(axis=1)
     by_noise = np.mean(powers.var(axis=1, ddof=1), axis=0) / count
     changes = means.var(axis=0, ddof=1) - _MOVED * by_noise
-    return max(0.0, float(np.mean(changes / means.mean(axis=0)))) / 2
+    return _RAMP * max(0.0, float(np.mean(changes / means.mean(axis=0)))) / 4

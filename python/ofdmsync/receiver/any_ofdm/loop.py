@@ -8,7 +8,7 @@ import scipy.fft
 import scipy.signal
 
 from ...dsp.resampling import MARGIN, advanced
-from ...dsp.statistics import Estimate, checked_mean
+from ...dsp.statistics import UNKNOWN, Estimate, checked_mean
 
 _REPEATS = 0.75  # share of the power. Preambles and pilots alone give less
 _MOST_SAMPLES = 1 << 20
@@ -17,6 +17,8 @@ _BLOCKS = 32
 _DELAY_BIAS = 0.002  # samples
 _TURN_BIAS = 0.003  # radians
 _JUMP = 0.3  # samples
+_UNUSUAL_MISS = 2.0  # times that of the usual bin
+_FEWEST_PERIODS = 0.25  # within one period, the blocks' scatter shows only a part of their common error
 
 
 class Loop(NamedTuple):
@@ -37,6 +39,31 @@ def _first_repeat(x: np.ndarray, shortest: float) -> int | None:
     return int(peaks[is_best][0]) if len(peaks) else None
 
 
+def _bin_weights(early: np.ndarray, late: np.ndarray) -> np.ndarray:
+    """Return a weight for each bin, by how well it repeats. A spur has a turn of its own, and gets hardly any."""
+    turns = np.exp(1j * np.angle(np.sum(late * early.conj(), axis=1, keepdims=True)))
+    misses = np.median(np.abs(late - early * turns) ** 2, axis=0)
+    levels = np.median(np.abs(early) ** 2, axis=0)
+    usual = np.median(misses[levels > levels.mean() / 4])
+    return 1 / np.maximum(misses / (_UNUSUAL_MISS * usual), 1) ** 2
+
+
+def _mean_of_blocks(values: np.ndarray, blocks_a_period: float) -> Estimate:
+    """Phase noise and moving paths are alike in all blocks of one period, so only whole periods average them away."""
+    mean = checked_mean(values, np.zeros(len(values)))
+    by_noise = np.mean(np.diff(values) ** 2) / 2
+    periods = max(len(values) / blocks_a_period - 1, _FEWEST_PERIODS)
+    return Estimate(mean.value, mean.variance + max(0.0, float(values.var() - by_noise)) / periods)
+
+
+def _may_span_a_gap(early: np.ndarray, is_kept: np.ndarray, blocks_a_period: float) -> bool:
+    """Tell whether the blocks that agree could all have the same lost samples between them and their repeats."""
+    energies = np.sum(np.abs(early) ** 2, axis=1)
+    is_loud = energies > np.median(energies[is_kept]) / 2
+    has_lost_samples = np.count_nonzero(is_loud & ~is_kept) > 1  # one may lie at the recording's end
+    return blocks_a_period > _BLOCKS or (has_lost_samples and blocks_a_period > _BLOCKS / 4)
+
+
 @np.errstate(all="ignore")
 def find_loop(x: np.ndarray, shortest: float) -> Loop | None:
     """Return the loop, if the samples come again after more than `shortest`."""
@@ -52,11 +79,10 @@ def find_loop(x: np.ndarray, shortest: float) -> Loop | None:
     for _ in range(3):
         late = advanced(x, period, _BLOCKS * length).reshape(_BLOCKS, -1)
         late = scipy.fft.fft(late * scipy.signal.windows.tukey(length, 0.1))
-        products = late * early.conj()
-        shares = np.abs(products.sum(axis=1)) / np.linalg.norm(early, axis=1) / np.linalg.norm(late, axis=1)
-        # A spur has its own turn, and must not outweigh the signal's bins.
-        products /= np.maximum(np.abs(products) / np.quantile(np.abs(products), 0.9, axis=1, keepdims=True), 1)
+        weights = _bin_weights(early, late)
+        products = late * early.conj() * weights
         sums = products.sum(axis=1)
+        shares = np.abs(sums) / np.sqrt((np.abs(early) ** 2 @ weights) * (np.abs(late) ** 2 @ weights))
         products *= (sums.conj() / np.abs(sums))[:, None]
         offsets = ramp - np.sum(products.real @ ramp) / products.real.sum()
         delays = np.sum(products.imag * offsets, axis=1) / np.sum(products.real * offsets**2, axis=1)
@@ -64,11 +90,12 @@ def find_loop(x: np.ndarray, shortest: float) -> Loop | None:
         if np.count_nonzero(is_kept) < _BLOCKS // 4:
             return None
         is_kept &= np.abs(delays - np.median(delays[is_kept])) < _JUMP / 2
-        nothing = np.zeros(np.count_nonzero(is_kept))
-        delay = checked_mean(delays[is_kept], nothing)
+        delay = _mean_of_blocks(delays[is_kept], period / length)
         period -= float(np.clip(delay.value, -0.5, 0.5))
+    if _may_span_a_gap(early, is_kept, period / length):
+        return Loop(Estimate(period, np.inf), UNKNOWN)
     middle = np.angle(sums[is_kept].sum())
-    turn = checked_mean(np.angle(sums[is_kept] * np.exp(-1j * middle)), nothing)
+    turn = _mean_of_blocks(np.angle(sums[is_kept] * np.exp(-1j * middle)), period / length)
     return Loop(
         Estimate(period, delay.variance + _DELAY_BIAS**2),
         Estimate(float(middle + turn.value), turn.variance + _TURN_BIAS**2),

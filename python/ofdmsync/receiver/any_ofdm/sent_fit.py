@@ -33,6 +33,8 @@ _SILENT = 0.03  # of the mean power
 _TIMES = 4  # parts of the recording, and of the band, in which the channel is compared
 _BANDS = 32
 _MOVED = 2.0  # times what noise gives
+_SPOILT = 4.0  # times the usual error's power, as next to lost samples
+_RAMP = 4.0  # a steady change's square is 13 times its variance, and a third of it may pass for an offset
 _SURE_TURN = 0.6  # radians of deviation, within which a step of the phase is not mistaken for another
 _WIDEST_SFO = 2e-3
 
@@ -97,13 +99,15 @@ def _motion_in(errors: np.ndarray, model: np.ndarray) -> float:
     errors, model = (
         scipy.fft.fft(x.ravel()[: _TIMES * count * size].reshape(_TIMES, count, size) * window) for x in (errors, model)
     )
+    levels = np.sum(np.abs(errors) ** 2, axis=2)
+    model *= (levels <= _SPOILT * np.median(levels[levels > 0]))[..., None]
     products = (errors * model.conj()).reshape(_TIMES, count, _BANDS, -1).sum(axis=3)
     energies = (np.abs(model) ** 2).reshape(_TIMES, count, _BANDS, -1).sum(axis=(1, 3)) + 1e-30
     sums = products.sum(axis=1)
     sums -= energies * sums.sum(axis=0) / energies.sum(axis=0)  # what all parts share has not moved
     changes = np.sum(np.abs(sums) ** 2 / energies)
     by_noise = np.sum(np.sum(np.abs(products) ** 2, axis=1) / energies)
-    return float(max(0.0, changes - _MOVED * by_noise) / energies.sum())
+    return float(_RAMP * max(0.0, changes - _MOVED * by_noise) / energies.sum())
 
 
 class _Blocks(NamedTuple):
