@@ -11,6 +11,7 @@ from ..dsp.errors import InputError, NothingHeard, option
 from ..dsp.resampling import Corrector, swap_iq
 from ..dsp.statistics import Estimate, crystal_error
 from ..io.recordings.recording import Recording, log
+from ..receiver.any_ofdm.misfit import gross_misfit
 from ..receiver.any_ofdm.sent_fit import LEAST_SAMPLES, SentFit, fit_sent
 from ..receiver.readings import USEFUL_SFO
 from .blind import BlindFit
@@ -24,8 +25,8 @@ MOST_SAMPLES = 1 << 26  # of each file, which then take about 3 GB
 _AGREES = 4.0  # deviations
 _ON_THE_GRID = 0.004  # subcarriers, within which carriers lie where a transmitter with no mixer puts them
 _WIDEST_RATIO = 1000
-_WELL_EXPLAINED = 0.8  # an SNR
-_ABOVE_THE_FLOOR = 4.0
+_MOST_MISFIT = 1.25  # of the power that the fit explains
+_ROOMS_TURN = 1.0  # radians over a whole recording, which moving paths can give and a mixer hardly would
 _SURVEYED = 1 << 19  # samples
 
 
@@ -177,11 +178,7 @@ def _subcarrier_spacing(sent: np.ndarray) -> float | None:
 
 def _is_partial_match(fit: SentFit) -> bool:
     """Another payload behind the same preamble and pilots matches in part, and leaves far more than the noise."""
-    is_inside = fit.sent_spectrum > np.average(fit.sent_spectrum, weights=fit.sent_spectrum) / 16
-    left = fit.residual_spectrum[is_inside].mean()
-    is_explained = fit.model_spectrum[is_inside].mean() > _WELL_EXPLAINED * left
-    floor = np.quantile(fit.residual_spectrum[~is_inside], 0.3) if np.any(~is_inside) else left
-    return bool(not is_explained and left > _ABOVE_THE_FLOOR * floor)
+    return gross_misfit(fit.sent_spectrum, fit.model_spectrum, fit.residual_spectrum) > _MOST_MISFIT
 
 
 def measure_against_sent(recording: Recording, sent: Recording, request: Request) -> LinkOffsets:
@@ -213,10 +210,12 @@ def measure_against_sent(recording: Recording, sent: Recording, request: Request
     del heard
     sfo = fit.sfo
     cfo = Estimate(fit.cfo.value - offset * step / (1 + sfo.value), fit.cfo.variance + fit.centroid**2 * sfo.variance)
+    if recording.is_real and abs(cfo.value) * 2 * np.pi * np.ptp(fit.times) < _ROOMS_TURN:
+        cfo = Estimate(cfo.value, max(cfo.variance, (cfo.value / 2) ** 2))
     has_no_mixer = recording.is_real and cfo.value**2 < _AGREES**2 * cfo.variance
     if has_no_mixer:  # so all of the shift comes from the SFO, and tells that too
         gain = fit.centroid * sfo.variance / cfo.variance
-        sfo = Estimate(sfo.value + gain * cfo.value, sfo.variance * fit.cfo.variance / cfo.variance)
+        sfo = Estimate(sfo.value + gain * cfo.value, sfo.variance * (1 - gain * fit.centroid))
         cfo = Estimate(0.0, cfo.variance)
     spacing = _subcarrier_spacing(reference)
     cfo = Estimate(cfo.value / step, cfo.variance / step**2)

@@ -10,8 +10,9 @@ import scipy.ndimage
 
 from ..dsp.resampling import Corrector, Rotator
 from ..dsp.statistics import Estimate
-from ..receiver.any_ofdm.carrier_fit import CarrierFit, fit_carriers, motion_of, redundancy_of, spectra_of
+from ..receiver.any_ofdm.carrier_fit import CarrierFit, fit_carriers, redundancy_of, spectra_of
 from ..receiver.any_ofdm.loop import Loop, find_loop
+from ..receiver.any_ofdm.misfit import motion_in_cells
 from ..receiver.any_ofdm.prefixes import Symbols, find_symbols
 from .carriers import middle_of
 from .known_signals import loudest
@@ -112,8 +113,8 @@ class _Demodulation:
         self.redundancy = redundancy_of(cells)
         # A channel may move slowly, over all runs, or within each of them.
         runs = sorted(np.split(cells, np.flatnonzero(np.diff(symbols.runs)) + 1), key=len, reverse=True)
-        quickly = np.median([motion_of(run) / len(run) ** 2 for run in runs[:_COMPARED_RUNS]]) / len(runs)
-        slowly = motion_of(cells) / (np.ptp(symbols.starts) / symbols.period.value) ** 2
+        quickly = np.median([motion_in_cells(run) / len(run) ** 2 for run in runs[:_COMPARED_RUNS]]) / len(runs)
+        slowly = motion_in_cells(cells) / (np.ptp(symbols.starts) / symbols.period.value) ** 2
         self.motion = max(float(quickly), slowly)  # as the variance of a turn in radians a symbol
         self.spread = float(np.var(carriers))
         return fit_carriers(cells, carriers, symbols, self.size, self.redundancy)

@@ -21,10 +21,6 @@ from .trend import FINEST_DELAY, Steps, fit_steps, without_jumps
 POWERS = 1, 2, 4, 8
 _LEAST_STRENGTH = 18.0  # of the turn from one symbol to the next, over what chance gives
 _SIDE_LOBE = 0.7
-_MOTION_TIMES = 4
-_MOTION_BANDS = 16
-_MOVED = 2.5  # times what noise gives
-_RAMP = 9.6  # a steady change's square, over the variance of its four parts
 _LEAST_CARRIERS = 3
 _LONGEST_RUN = 256  # symbols, over which a channel is taken to stand still
 _WEAK_PAIR = 0.3  # of the usual likeness of two symbols. Below it lies a jump, or a symbol of another kind
@@ -242,18 +238,3 @@ def redundancy_of(cells: np.ndarray) -> float:
     pairs = values[1:] * values[:-1].conj()
     strengths = np.abs(pairs.sum(axis=0)) ** 2 / np.sum(np.abs(pairs) ** 2, axis=0)
     return max(1.0, float(np.median(strengths)) / math.log(2))
-
-
-def motion_of(cells: np.ndarray) -> float:
-    """Return the square of the change in the channel's log magnitude, from the first symbol to the last."""
-    bands = min(_MOTION_BANDS, cells.shape[1] // 2)
-    count = len(cells) // _MOTION_TIMES
-    if count < 4:
-        return 0.0
-    powers = np.abs(cells[: _MOTION_TIMES * count, : cells.shape[1] // bands * bands]) ** 2
-    powers = powers.reshape(_MOTION_TIMES, count, bands, -1).mean(axis=3)
-    powers /= powers.mean() + 1e-30
-    means = powers.mean(axis=1)
-    by_noise = np.mean(powers.var(axis=1, ddof=1), axis=0) / count
-    changes = means.var(axis=0, ddof=1) - _MOVED * by_noise
-    return _RAMP * max(0.0, float(np.mean(changes / means.mean(axis=0)))) / 4

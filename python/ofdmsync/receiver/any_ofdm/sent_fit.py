@@ -17,6 +17,7 @@ import scipy.ndimage
 from ...dsp.resampling import MARGIN, Corrector, advanced, correct_stretches
 from ...dsp.statistics import Estimate
 from .copies import BLOCKS, CopyFinder, Find, search, segment_length, through_strong_paths, window
+from .misfit import gross_misfit, motion_in_errors
 from .trend import FINEST_DELAY, Steps, fit_steps, without_jumps
 
 LEAST_SAMPLES = 64
@@ -30,11 +31,6 @@ _MANY_SEGMENTS = 1000  # whose positions alone give so good a start that two rou
 _LEAST_BLOCK_SNR = 8.0  # summed over a block. Below it, a phase has outliers
 _NARROW = 0.1  # of the signal's squared bandwidth
 _SILENT = 0.03  # of the mean power
-_TIMES = 4  # parts of the recording, and of the band, in which the channel is compared
-_BANDS = 32
-_MOVED = 2.0  # times what noise gives
-_SPOILT = 4.0  # times the usual error's power, as next to lost samples
-_RAMP = 4.0  # a steady change's square is 13 times its variance, and a third of it may pass for an offset
 _SURE_TURN = 0.6  # radians of deviation, within which a step of the phase is not mistaken for another
 _WIDEST_SFO = 2e-3
 
@@ -87,27 +83,6 @@ def _likeliest_centre(heard: np.ndarray, band: Band, ratio: float) -> float:
     levels = np.sqrt(_spectrum(heard, 1024))
     width = int(np.clip(1024 * band.width / ratio, 1, 1024))
     return float(scipy.fft.fftfreq(1024)[scipy.ndimage.uniform_filter1d(levels, width, mode="wrap").argmax()] * ratio)
-
-
-def _motion_in(errors: np.ndarray, model: np.ndarray) -> float:
-    """Return the share of its power by which the channel's shape differs from part to part, beyond the noise."""
-    size = 4 * _BANDS
-    count = model.size // size // _TIMES
-    if not count:
-        return 0.0
-    window = np.hanning(size).astype(np.float32)
-    errors, model = (
-        scipy.fft.fft(x.ravel()[: _TIMES * count * size].reshape(_TIMES, count, size) * window) for x in (errors, model)
-    )
-    levels = np.sum(np.abs(errors) ** 2, axis=2)
-    model *= (levels <= _SPOILT * np.median(levels[levels > 0]))[..., None]
-    products = (errors * model.conj()).reshape(_TIMES, count, _BANDS, -1).sum(axis=3)
-    energies = (np.abs(model) ** 2).reshape(_TIMES, count, _BANDS, -1).sum(axis=(1, 3)) + 1e-30
-    sums = products.sum(axis=1)
-    sums -= energies * sums.sum(axis=0) / energies.sum(axis=0)  # what all parts share has not moved
-    changes = np.sum(np.abs(sums) ** 2 / energies)
-    by_noise = np.sum(np.sum(np.abs(products) ** 2, axis=1) / energies)
-    return float(_RAMP * max(0.0, changes - _MOVED * by_noise) / energies.sum())
 
 
 class _Blocks(NamedTuple):
@@ -206,8 +181,8 @@ class _Fitter:
             gradient = np.roll(scipy.fft.ifft(np.sum(errors * spectra.conj(), axis=0)), self._early)
             self._taps += scipy.linalg.solve_toeplitz(column, gradient[: len(self._taps)].astype(complex))
             model = scipy.fft.ifft(spectra * self._response())[:, : self._length] * gains
-        self._motion = _motion_in(heard - model, model)
         self.spectra = _spectrum(own.ravel()), _spectrum(model.ravel()), _spectrum((heard - model).ravel())
+        self._motion = max(motion_in_errors(heard - model, model), gross_misfit(*self.spectra))
         self._model_power = float(np.mean(np.abs(model) ** 2))
         powers = own_powers * np.abs(self._response()) ** 2
         self.centroid = float(np.average(scipy.fft.fftfreq(self._size), weights=powers))

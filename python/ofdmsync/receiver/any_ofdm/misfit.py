@@ -1,0 +1,68 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Measure how far a recording is from the fits' model of a channel that stands still.
+
+Moving paths change the channel's phase and mean delay, and no fit can tell that from a CFO and an SFO. But they change
+its magnitude and its shape about as much, which offsets never do. Each function here gives the square of such a
+change, relative to the channel, and the fits widen their deviations by it.
+"""
+
+import numpy as np
+import scipy.fft
+
+_TIMES = 4  # parts of the recording that are compared
+_RAMP = 9.6  # a steady change's square, over the variance of its four parts
+_CELL_BANDS = 16
+_CELLS_MOVED = 2.5  # times what noise gives
+_ROW = 128  # samples
+_ERRORS_MOVED = {32: 1.6, 4: 2.5}  # times what noise gives, by the number of bands. Few bands show slow changes best
+_SPOILT = 4.0  # times the usual error's power, as next to lost samples
+_ABOVE_THE_FLOOR = 4.0
+_GROSS = 0.25  # of the model's power. Clipping leaves less
+
+
+def motion_in_cells(cells: np.ndarray) -> float:
+    """Return the change in the carriers' magnitudes. `cells` has a row a symbol, and its data are unknown."""
+    bands = min(_CELL_BANDS, cells.shape[1] // 2)
+    count = len(cells) // _TIMES
+    if count < 4:
+        return 0.0
+    powers = np.abs(cells[: _TIMES * count, : cells.shape[1] // bands * bands]) ** 2
+    powers = powers.reshape(_TIMES, count, bands, -1).mean(axis=3)
+    powers /= powers.mean() + 1e-30
+    means = powers.mean(axis=1)
+    by_noise = np.mean(powers.var(axis=1, ddof=1), axis=0) / count
+    changes = means.var(axis=0, ddof=1) - _CELLS_MOVED * by_noise
+    return _RAMP * max(0.0, float(np.mean(changes / means.mean(axis=0)))) / 4  # a power changes twice as much
+
+
+def motion_in_errors(errors: np.ndarray, model: np.ndarray) -> float:
+    """Return the change in the channel that a model of the known samples has left in its errors."""
+    count = model.size // _ROW // _TIMES
+    if not count:
+        return 0.0
+    taper = np.hanning(_ROW).astype(np.float32)
+    errors, model = (
+        scipy.fft.fft(x.ravel()[: _TIMES * count * _ROW].reshape(_TIMES, count, _ROW) * taper) for x in (errors, model)
+    )
+    levels = np.sum(np.abs(errors) ** 2, axis=2)
+    model *= (levels <= _SPOILT * np.median(levels[levels > 0]))[..., None]
+    shares = [0.0]
+    for bands, moved in _ERRORS_MOVED.items():
+        products = (errors * model.conj()).reshape(_TIMES, count, bands, -1).sum(axis=3)
+        energies = (np.abs(model) ** 2).reshape(_TIMES, count, bands, -1).sum(axis=(1, 3)) + 1e-30
+        sums = products.sum(axis=1)
+        sums -= energies * sums.sum(axis=0) / energies.sum(axis=0)  # what all parts share has not moved
+        changes = np.sum(np.abs(sums) ** 2 / energies)
+        by_noise = np.sum(np.sum(np.abs(products) ** 2, axis=1) / energies)
+        shares.append(float((changes - moved * by_noise) / energies.sum()))
+    return _RAMP * max(shares) / 2  # half of it lies in the phase
+
+
+def gross_misfit(sent: np.ndarray, model: np.ndarray, residual: np.ndarray) -> float:
+    """Return the power that a fit leaves beyond the noise, over the model's, if that is much. All three are spectra."""
+    is_inside = sent > np.average(sent, weights=sent) / 16
+    if is_inside.all():
+        return 0.0
+    left = residual[is_inside].mean()
+    share = float(left / model[is_inside].mean())
+    return share if share > _GROSS and left > _ABOVE_THE_FLOOR * np.quantile(residual[~is_inside], 0.3) else 0.0
