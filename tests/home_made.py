@@ -183,4 +183,4 @@ if __name__ == "__main__":
     found = scores(range(int(sys.argv[2]), int(sys.argv[3])), sys.argv[1] == "sent", "rough" in sys.argv)
     print(f"{len(found)} links: {np.sum(found[:, 2] < 10)} have an SFO known to 10 ppm.")
     for limit in (3, 5):
-        print(f"Beyond {limit} deviations: {np.sum(found[:, 0] > limit)} CFOs, {np.sum(found[:, 1] > limit)} SFOs.")
+        print(f"Beyond {limit} deviations in CFO or SFO: {np.sum(found[:, :2].max(axis=1) > limit)}")

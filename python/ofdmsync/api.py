@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from .receiver.records import FrameRecord, TransmitterRecord
     from .survey.identification import SignalRecord
     from .survey.planning import Plan
-    from .survey.request import Samples, Source
+    from .survey.request import Request, Samples, Source
 
 log = logging.getLogger("ofdmsync")
 WaveformLike = Waveform | str | os.PathLike
@@ -350,9 +350,7 @@ def analyze(
         ppm (float): the receiver's own crystal error, to take out first.
     """
     from .cli.advice import explain, notes
-    from .cli.frame_plot import Plot
-    from .receiver.records import Frames, frame_records, plain
-    from .survey.analysis import plan_against_sent, plan_readings, receive, tapped
+    from .survey.analysis import plan_against_sent, plan_readings
     from .survey.planning import make_plan
     from .survey.request import Request, Source, open_sent
 
@@ -369,6 +367,15 @@ def analyze(
     if plan.link and not plan.has_frames:
         figure = partial(_link_figure, plan)
         return Analysis([], plan_readings(plan, request, None), None, notes(plan, request), figure)
+    return _analysis_of_frames(plan, request)
+
+
+def _analysis_of_frames(plan: Plan, request: Request) -> Analysis:
+    from .cli.advice import notes
+    from .cli.frame_plot import Plot
+    from .receiver.records import Frames, frame_records, plain
+    from .survey.analysis import plan_readings, receive, tapped
+
     frames: list[FrameRecord] = []
     plot = Plot(plan.settings)
 

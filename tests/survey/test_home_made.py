@@ -37,6 +37,28 @@ def test_no_mixture_of_troubles_gives_a_confident_wrong_number(seed, with_sent):
     assert (readings or not with_sent) and all(max(link.errors(reading)) < 5 for reading in readings[:1])
 
 
+@pytest.mark.parametrize(
+    ("seed", "with_sent"),
+    [
+        pytest.param(265, False, id="a loop that spans lost samples"),
+        pytest.param(287, False, id="a spur in a loop's pauses"),
+        pytest.param(334, False, id="phase noise in a short loop"),
+        pytest.param(356, False, id="a fourth power that slips at each preamble"),
+        pytest.param(360, False, id="a spur that pulls the prefixes"),
+        pytest.param(351, False, id="flat fading"),
+        pytest.param(241, True, id="lost samples that hide the fading"),
+        pytest.param(374, True, id="a fit that explains little"),
+        pytest.param(463, True, id="slow fading"),
+        pytest.param(578, True, id="fading that passes for a mixer"),
+    ],
+)
+def test_the_deviations_cover_what_is_hard_to_see(seed, with_sent):
+    """Each of these draws lies beyond 5 deviations if that trouble is not allowed for."""
+    rng = np.random.default_rng(seed)
+    link = draw(rng, is_rough=True)
+    assert max(link.errors(link.analyze(rng, with_sent).readings[0])) < 3.5
+
+
 @pytest.mark.long
 @pytest.mark.parametrize(("with_sent", "least"), [(True, 0.98), (False, 0.9)])
 def test_random_links_are_measured(with_sent, least):

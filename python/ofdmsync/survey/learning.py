@@ -83,6 +83,8 @@ def _drift(frames: Frames, shape: Shape, stock: Stock | None) -> tuple[float, fl
         if not frames.shared_prefix:
             return phase, delay
     rows = frames.payloads[:, :_LEARNT_SYMBOLS]
+    if not rows.size:
+        return 0.0, 0.0
     fourths = np.sum(rows**4 / (np.mean(np.abs(rows) ** 2, axis=(0, 1)) + frames.noise) ** 1.5, axis=0, dtype=complex)
     delays, sums = best_slope(np.sum(fourths[1:] * fourths[:-1].conj(), axis=0), min(4 * reach, shape.fft_len / 8))
     return float(np.angle(sums[0])) / 4, float(delays[0]) / 4

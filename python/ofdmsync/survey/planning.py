@@ -162,12 +162,13 @@ class _Planner:
         learnt = learnt._replace(has_mixer=has_mixer)
         plan = Plan(recording, learnt.find.settings, learnt=learnt, applied=learnt.find)
         is_users_way = request.frame_period or request.track is not None or request.modulation or request.ppm
-        if not (fit and link and link.sfo) or len(learnt.readings) > 1 or is_users_way:
+        senders = sum(reading["frames"] > 1 for reading in learnt.readings)  # one frame alone may be an alias
+        if not (fit and link and link.sfo) or senders > 1 or is_users_way:
             return plan
         if _is_denied(learnt, link, fit):
             return plan._replace(settings=replace(plan.settings, track=False, packets=False), link=link)
         if fit.loop and fit.basis == "prefixes":  # its copies of one frame have the same errors, and count as one
-            (reading,) = learnt.readings
+            reading = learnt.readings[0]
             fit = with_sfo(fit, Estimate(reading["sfo"], reading["frames"] * reading["sfo_std"] ** 2))
         return plan._replace(link=blind_offsets(fit, signal.band, recording, request)) if fit.loop else plan
 
