@@ -55,7 +55,7 @@ def motion_in_errors(errors: np.ndarray, model: np.ndarray) -> float:
         changes = np.sum(np.abs(sums) ** 2 / energies)
         by_noise = np.sum(np.sum(np.abs(products) ** 2, axis=1) / energies)
         shares.append(float((changes - moved * by_noise) / energies.sum()))
-    return _RAMP * max(shares) / 2  # half of it lies in the phase
+    return _RAMP * max(shares)
 
 
 def gross_misfit(sent: np.ndarray, model: np.ndarray, residual: np.ndarray) -> float:

@@ -58,6 +58,7 @@ def fit_steps(steps: Steps, kept: np.ndarray) -> Trend:
         misfit = misses @ scipy.linalg.cho_solve_banded((factor, True), misses)
         scale = max(1.0, misfit / max(freedom, 1))
         cost = 2 * np.log(factor[0]).sum() + math.log(information) + freedom * math.log(scale) + misfit / scale
+        cost += 2 * math.log(scale)  # the stated variances are seldom far too small, so prefer a walk as the cause
         fits.append((slope, scale / information, scale, cost))
     slopes, variances, scales, costs = np.array(fits).T
     odds = np.exp((costs.min() - costs) / 2) * np.r_[_ODDS_OF_NO_WALK * _WALKS, np.ones(_WALKS)]
