@@ -36,6 +36,13 @@ def test_awkward_stock_links_are_learnt(seed):
     assert error < 4 and ratio < 1.5
 
 
+@pytest.mark.parametrize("seed", [607, 612, 699])
+def test_frames_with_no_pause_keep_their_payloads(seed):
+    """The carriers alone then give a sharper SFO, which is no sign that the payload was learnt wrong."""
+    error, ratio = links.score("own", seed)
+    assert error < 4 and ratio < 1.5
+
+
 def test_an_empty_middle_carrier_is_not_taken_for_the_guard_band():
     error, ratio = links.score("own", 436)
     assert error < 4 and ratio < 1.5

@@ -46,6 +46,8 @@ def test_no_mixture_of_troubles_gives_a_confident_wrong_number(seed, with_sent):
         pytest.param(356, False, id="a fourth power that slips at each preamble"),
         pytest.param(360, False, id="a spur that pulls the prefixes"),
         pytest.param(351, False, id="flat fading"),
+        pytest.param(2013, False, id="a chirp that passes for prefixes"),
+        pytest.param(2225, False, id="fading on a link that is learnt"),
         pytest.param(241, True, id="lost samples that hide the fading"),
         pytest.param(374, True, id="a fit that explains little"),
         pytest.param(463, True, id="slow fading"),

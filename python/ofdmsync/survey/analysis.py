@@ -11,6 +11,7 @@ import numpy as np
 from ..dsp.errors import InputError, option
 from ..io.recordings.recording import Recording
 from ..receiver.chain import Chain, Totals
+from ..receiver.readings import USEFUL_SFO
 from ..receiver.records import Frames, TransmitterRecord
 from ..receiver.settings import Settings
 from ..signals import wifi
@@ -71,6 +72,21 @@ def _standing(reading: TransmitterRecord, tolerance: float) -> str:
     return "inside" if all(value + margin < tolerance for value, margin in margins) else "too near to tell"
 
 
+def _widen(reading: TransmitterRecord, cfo_variance: float, sfo_variance: float) -> None:
+    """Add to a reading's variances, in each of its units."""
+    factor = math.sqrt(1 + cfo_variance / reading["cfo_std"] ** 2) if cfo_variance else 1.0
+    for key in ("cfo_std", "cfo_hz_std", "cfo_ppm_std"):
+        if key in reading:
+            reading[key] *= factor
+    if sfo_variance and "sfo_std" in reading:
+        reading["sfo_std"] = math.hypot(reading["sfo_std"], math.sqrt(sfo_variance))
+        if reading["sfo_std"] > USEFUL_SFO:
+            reading.pop("ppm_correction", None)
+            reading.pop("ppm_correction_std", None)
+        elif "ppm_correction_std" in reading:
+            reading["ppm_correction_std"] = reading["sfo_std"] * 1e6
+
+
 def plan_readings(plan: Plan, request: Request, totals: Totals | None) -> list[TransmitterRecord]:
     """Return a recording's readings, with what its plan has assumed. `totals` is None if it has no frames."""
     readings = final_readings(totals) if totals else []
@@ -82,10 +98,7 @@ def plan_readings(plan: Plan, request: Request, totals: Totals | None) -> list[T
             reading["whole_subcarriers"] = plan.learnt.whole_subcarriers
         if reading.get("whole_subcarriers") == "guess" and plan.settings.spacing:
             reading["cfo_modulo_hz"] = plan.settings.spacing
-        if plan.recording.rate_std and "sfo_std" in reading:
-            reading["sfo_std"] = math.hypot(reading["sfo_std"], plan.recording.rate_std)
-            if "ppm_correction_std" in reading:
-                reading["ppm_correction_std"] = reading["sfo_std"] * 1e6
+        _widen(reading, plan.motion.cfo, plan.motion.sfo + plan.recording.rate_std**2)
     return readings
 
 

@@ -27,8 +27,17 @@ _EMPTY_BIN = 0.2  # of its neighbours' power
 _AGREES = 4.0  # deviations
 _SURE = 0.13  # of the gap between two whole numbers: the deviation within which the nearer one is the true one
 _COMPARED_RUNS = 9  # the longest
+_HEAD = 5  # symbols. Preamble and header may have levels of their own, as may the padding in the last symbol
+_LEAST_COVERED = 0.3
 _LEAST_LOOP = 3  # symbols
 _LEAKS = 0.004  # subcarriers of CFO that are put down to echoes and leaks, when two estimates are compared
+
+
+class Motion(NamedTuple):
+    """The variances that moving paths add to any reading of the recording."""
+
+    cfo: float = 0.0  # in subcarriers
+    sfo: float = 0.0
 
 
 class BlindFit(NamedTuple):
@@ -44,6 +53,7 @@ class BlindFit(NamedTuple):
     bursts: int
     powers: np.ndarray  # of the bins about that carrier
     loop: Estimate | None = None  # its period, if the recording repeats
+    motion: Motion = Motion()
 
     @property
     def sfo(self) -> Estimate | None:
@@ -92,6 +102,14 @@ class _Demodulation:
         self.x = Corrector(band.centre, self.step).process(samples)
         self.symbols = find_symbols(self.x, self.size, symbol / self.step)
 
+    @property
+    def covered(self) -> float:
+        """The share of the signal's time in which symbols were found."""
+        assert self.symbols
+        levels = scipy.ndimage.uniform_filter1d(np.abs(self.x) ** 2, self.size)
+        usual = np.median(levels[self.symbols.starts.astype(int) + self.size // 2])
+        return len(self.symbols.starts) * self.symbols.period.value / np.count_nonzero(levels > usual / 2)
+
     def _derotate(self, subcarriers: float) -> None:
         self.x = Rotator(-subcarriers / self.size).process(self.x)
         self.shift += subcarriers / self.size / self.step
@@ -113,7 +131,9 @@ class _Demodulation:
         self.redundancy = redundancy_of(cells)
         # A channel may move slowly, over all runs, or within each of them.
         runs = sorted(np.split(cells, np.flatnonzero(np.diff(symbols.runs)) + 1), key=len, reverse=True)
-        quickly = np.median([motion_in_cells(run) / len(run) ** 2 for run in runs[:_COMPARED_RUNS]]) / len(runs)
+        quickly = np.median([motion_in_cells(run[_HEAD:-1]) / len(run) ** 2 for run in runs[:_COMPARED_RUNS]]) / len(
+            runs
+        )
         slowly = motion_in_cells(cells) / (np.ptp(symbols.starts) / symbols.period.value) ** 2
         self.motion = max(float(quickly), slowly)  # as the variance of a turn in radians a symbol
         self.spread = float(np.var(carriers))
@@ -128,6 +148,7 @@ class _Demodulation:
         return fit._replace(
             frequency=Estimate(fit.frequency.value, fit.frequency.variance + turning),
             symbol=Estimate(fit.symbol.value, fit.symbol.variance + stretching * fit.symbol.value**2),
+            motion=Motion(turning * fit.useful**2, stretching),
         )
 
 
@@ -195,8 +216,8 @@ def measure_blind(
             frequency, view.is_symmetric, useful, measured, nominal, basis, len(symbols.runs), bursts, view.powers
         )
     assert fit
-    if fit.basis == "prefixes" and not fit.nominal:  # nothing has borne the numerology out
-        return None
+    if fit.basis == "prefixes" and not (fit.nominal and view.covered > _LEAST_COVERED):
+        return None  # nothing has borne the numerology out
     if loop := find_loop(view.x, _LEAST_LOOP * symbol / view.step):
         in_samples = Estimate(loop.period.value * view.step, loop.period.variance * view.step**2)
         fit = _sharpened(fit, loop._replace(period=in_samples), view.shift)

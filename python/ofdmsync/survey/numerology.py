@@ -50,6 +50,8 @@ _NARROWEST = 3.0  # prefix. Nearer to the lag, u repeats because it shares a sam
 _HEIGHTS = 0.15, 1.25  # a: that at -6 dB, and 1 with room for noise
 _OTHER_LAGS = 0.61, 0.79  # as shares of the lag, and no simple fractions, at which pilots would repeat
 _NEARLY_HIGHEST = 0.6
+_HIGHER = 1.2
+_CLEARER = 2.0
 _BETWEEN_PULSES = 0.3  # the most that pilots repeat there
 _LEAST_KURTOSIS = 1.7  # noise and OFDM have 2, one carrier of QAM less than 1.65, and FM 1
 _CLIPPED_KURTOSIS = 1.25  # that clipped OFDM keeps
@@ -248,6 +250,11 @@ def _sharpened(x: np.ndarray, proof: _Proof) -> float:
     return float(fine[scipy.interpolate.CubicSpline(lags, matches)(fine).argmax()])
 
 
+def _outdoes(one: _Proof, other: _Proof) -> bool:
+    """A chirp that begins each frame can pass at some lag, but lower and far less clearly than the prefixes do."""
+    return one.height > _HIGHER * other.height and one.clarity > _CLEARER * other.clarity
+
+
 def find_numerology(spectrum: np.ndarray, band: Band, is_retry: bool = False) -> Numerology | None:
     """Return the numerology of one band of a transformed stretch, if it is OFDM.
 
@@ -277,6 +284,7 @@ def find_numerology(spectrum: np.ndarray, band: Band, is_retry: bool = False) ->
         for proof in proofs
         if loop > proof.period * _SYMBOLS_A_LOOP[int(needs_both or proof.clarity < _PLAIN_DEVIATIONS)]
     ]
+    proofs = [proof for proof in proofs if not any(_outdoes(other, proof) for other in proofs)]
     high = [proof for proof in proofs if proof.height > _NEARLY_HIGHEST * min(1.0, max(proofs).height)]
     best = max(
         (proof for proof in high if proof.period < _SAME_SYMBOL * high[0].period),

@@ -26,7 +26,7 @@ from ..signals.gr_ofdm import OfdmTx
 from ..signals.waveform import Waveform
 from . import diagnosis
 from .any_link import LinkOffsets, blind_offsets
-from .blind import BlindFit, measure_blind, with_sfo
+from .blind import BlindFit, Motion, measure_blind, with_sfo
 from .diagnosis import Findings, NotFound, WantedFrames, with_presets
 from .known_signals import PROOF_SYMBOLS, FrameFind, receive_stretch
 from .learning import Learnt, learn
@@ -51,6 +51,7 @@ class Plan(NamedTuple):
     applied: FrameFind | None = None  # whose changes to the options were made
     absence: NotFound | None = None  # if there is no frame, and no mistake either
     link: LinkOffsets | None = None  # from prefixes and carriers, which stand in place of the frames' reading
+    motion: Motion = Motion()  # that the carriers of a learnt link have shown
 
     @property
     def has_frames(self) -> bool:
@@ -112,9 +113,11 @@ def _is_denied(learnt: Learnt, link: LinkOffsets, fit: BlindFit) -> bool:
     ):
         return True
     variance = reading["sfo_std"] ** 2
-    # The frames' reading is of fewer symbols, and allows for a drift.
+    # The frames' reading is of fewer symbols, in shorter runs if there are no pauses, and allows for a drift.
+    fewer = max(1.0, fit.symbols / PROOF_SYMBOLS)
+    frames_a_run = max(1.0, reading["frames"] * fewer / fit.bursts)
     seconds = fit.symbols * fit.symbol.value / (settings.samp_rate or ASSUMED_RATE)
-    like_for_like = sfo.variance * max(1.0, fit.symbols / PROOF_SYMBOLS) + (SFO_DRIFT * min(seconds, 1.0) / 4) ** 2
+    like_for_like = sfo.variance * fewer * frames_a_run**2 + (SFO_DRIFT * min(seconds, 1.0) / 4) ** 2
     is_far_sharper = variance > _FAR_SHARPER**2 * like_for_like
     return is_far_sharper or (reading["sfo"] - sfo.value) ** 2 > _DISAGREES**2 * (variance + sfo.variance)
 
@@ -160,7 +163,9 @@ class _Planner:
         if not learnt:
             return link and Plan(recording, self.asked[0], link=link)
         learnt = learnt._replace(has_mixer=has_mixer)
-        plan = Plan(recording, learnt.find.settings, learnt=learnt, applied=learnt.find)
+        plan = Plan(
+            recording, learnt.find.settings, learnt=learnt, applied=learnt.find, motion=fit.motion if fit else Motion()
+        )
         is_users_way = request.frame_period or request.track is not None or request.modulation or request.ppm
         senders = sum(reading["frames"] > 1 for reading in learnt.readings)  # one frame alone may be an alias
         if not (fit and link and link.sfo) or senders > 1 or is_users_way:

@@ -22,6 +22,7 @@ POWERS = 1, 2, 4, 8
 _LEAST_STRENGTH = 18.0  # of the turn from one symbol to the next, over what chance gives
 _SIDE_LOBE = 0.7
 _LEAST_CARRIERS = 3
+_MOST_LEVERAGE = 0.9  # a line goes through any two pilots, and so shows nothing of their errors
 _LONGEST_RUN = 256  # symbols, over which a channel is taken to stand still
 _WEAK_PAIR = 0.3  # of the usual likeness of two symbols. Below it lies a jump, or a symbol of another kind
 _PLAIN_PAIR = 3.5  # deviations that the usual likeness needs, for one pair to tell that
@@ -161,8 +162,9 @@ def _slope_over(
     count = np.sum(np.abs(own_weights) * offsets**2) ** 2 / np.sum(own_weights**2 * offsets**4)  # that matter
     few = (count + 1) / max(count - 2, 0.5) + (8 / count) ** 2  # few carriers know their own scatter badly
     by_carrier = few * np.sum((own_misses * offsets) ** 2) / spread**2
-    if not (spread > 0 < own_weights.sum() and 0 < by_carrier < math.inf):  # too few carriers are steady
-        return None
+    leverage = np.max(own_weights / own_weights.sum() + own_weights * offsets**2 / spread)
+    if not (spread > 0 < own_weights.sum() and 0 < by_carrier < math.inf and leverage < _MOST_LEVERAGE):
+        return None  # too few carriers are steady
     variance = by_carrier
     # A moving channel turns neighbouring carriers alike, and lost samples all of one run.
     for part_misses, part_spreads in (

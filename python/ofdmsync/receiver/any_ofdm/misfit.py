@@ -24,7 +24,7 @@ def motion_in_cells(cells: np.ndarray) -> float:
     """Return the change in the carriers' magnitudes. `cells` has a row a symbol, and its data are unknown."""
     bands = min(_CELL_BANDS, cells.shape[1] // 2)
     count = len(cells) // _TIMES
-    if count < 4:
+    if count < 3:
         return 0.0
     powers = np.abs(cells[: _TIMES * count, : cells.shape[1] // bands * bands]) ** 2
     powers = powers.reshape(_TIMES, count, bands, -1).mean(axis=3)
