@@ -68,7 +68,7 @@ def test_the_drone_and_freedv(stations):
     result = ofdmsync.calibrate(stations.folder / "freedv-700d.wav", durations=(18e-3, 2e-3))
     assert abs(result.stations[0]["sfo_ppm"] + 7.3) < result.ppm_correction_std < 100  # a fading sky wave
     (reading,) = ofdmsync.analyze(stations.folder / "freedv-700d.wav").readings
-    assert abs(reading["sfo_ppm"] + 7.3) < 4 * reading["sfo_std"] * 1e6 < 100  # 3.3 deviations, as the manual admits
+    assert abs(reading["sfo_ppm"] + 7.3) < 3 * reading["sfo_std"] * 1e6 < 50
 
 
 @pytest.fixture
