@@ -48,6 +48,7 @@ def install(folder, what):
     return packages / "gnuradio/ofdmsync"
 
 
+@pytest.mark.long
 def test_cmake(checkout, tmp_path, check_main_job):
     build, prefix = tmp_path / "build", tmp_path / "prefix"
     succeed("cmake", "-S", checkout, "-B", build, f"-DCMAKE_INSTALL_PREFIX={prefix}")
@@ -75,6 +76,7 @@ def test_the_version_is_one_and_each_source_file_names_its_licence():
         assert path.read_text().startswith("# SPDX-License-Identifier: GPL-3.0-or-later\n"), path
 
 
+@pytest.mark.long
 def test_a_wheel_and_its_kernel_cache(checkout, tmp_path, check_main_job):
     succeed(sys.executable, "-m", "pip", "wheel", "--no-deps", "--no-build-isolation", "-w", tmp_path, checkout, **SLOW)
     (wheel,) = tmp_path.glob(f"*-{ofdmsync.__version__}-*.whl")

@@ -116,6 +116,7 @@ def test_a_definition_matches_its_block(path):
         ({"source": "ofdm_tx", "scramble_bits": "True"},),
     ],
 )
+@pytest.mark.long
 def test_one_waveform_block_serves_all_others(build, parameters):
     out = succeed(sys.executable, build("loopback", waveform={"payload_symbols": "None"} | parameters)[0])
     assert float(re.findall(r"\(cfo \. ([-\d.]+)", out.out)[-1]) == pytest.approx(0.212, abs=1e-3)
@@ -137,6 +138,7 @@ def test_a_chain_of_blocks_with_their_defaults_works(environment, tmp_path):
     assert "payloads" in succeed(sys.executable, tmp_path / "loopback.py").out
 
 
+@pytest.mark.long
 def test_release_1s_examples_run_as_before(environment, tmp_path):
     succeed(*GRCC, "-o", tmp_path, *(ROOT / "tests/release1/examples").glob("*.grc"), env=environment)
     assert len(list(tmp_path.glob("*.py"))) == 9
@@ -145,6 +147,7 @@ def test_release_1s_examples_run_as_before(environment, tmp_path):
     assert float(re.findall(r"sfo_ppm \. ([-\d.]+)", out)[-1]) == pytest.approx(112, abs=0.5)
 
 
+@pytest.mark.long
 def test_release_2s_examples_run_as_before(environment, tmp_path):
     succeed(*GRCC, "-o", tmp_path, *(ROOT / "tests/release2/examples").glob("*.grc"), env=environment)
     assert len(list(tmp_path.glob("*.py"))) == 10
@@ -214,6 +217,7 @@ def test_the_rtlsdr_examples_correction_holds_after_a_retune(watch, air, tmp_pat
     assert last["sfo_ppm"] == pytest.approx(0.3, abs=0.3)
 
 
+@pytest.mark.long
 def test_rtlsdr_calibrate(watch, stations, isolated, soapy_module, tmp_path):
     samples = heard_by_crystal(np.tile(stations.samples("lte-clean.cs8"), 2), 1.92e6, 806e6, 33)
     radio = {"dev_args": f'"driver=ofdmtest,kind=rtlsdr,file={savers.raw(tmp_path / "a.cf32", samples / 5, "<f4")}"'}
@@ -231,6 +235,7 @@ def test_rtlsdr_calibrate_starts_on_the_saved_station(build, environment, tmp_pa
     assert out.split() == ["739000000.0", "57.2"]
 
 
+@pytest.mark.long
 def test_the_transmitter_needs_a_frequency_and_then_sends(build, environment, isolated, soapy_module, tmp_path):
     sent = tmp_path / "sent.cf32"
     script, _ = build("transmitter", radio={"dev_addr": f'"driver=ofdmtest,kind=n210,file={sent}"'})

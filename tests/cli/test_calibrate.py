@@ -63,6 +63,7 @@ def test_no_station_is_a_failure_with_no_number(cli, tmp_path, rng):
     )
 
 
+@pytest.mark.long
 def test_watch_follows_a_warm_up(cli, stations, tmp_path, rng):
     """The crystal speeds up by 12 ppm a minute."""
     sent = np.tile(stations.samples("lte-clean.cs8"), 8)

@@ -190,6 +190,7 @@ main.run("analyze", "-")"""
         assert process.wait(SECONDS) == 130 and process.stderr.read() == "interrupted\n"
 
 
+@pytest.mark.long
 def test_a_hang_up_leaves_no_scrap(tmp_path):
     with running(*PROGRAM, "generate", tmp_path / "a.sigmf-meta", "--frames", "1e7") as process:
         until(lambda: any(tmp_path.iterdir()))

@@ -106,6 +106,7 @@ def test_a_saved_correction_comes_back_quickly_and_leaves_nothing(stick):
     ("options", "words"),
     [(["--band", "930M:936M"], "the range (930 to 936"), pytest.param([], "852 to 894", marks=WIDE)],
 )
+@pytest.mark.long
 def test_empty_air_says_what_was_tried_and_nothing_of_the_driver(stick, options, words):
     with stick(*USELESS) as calibrate:
         outcome, seconds = calibrate(*options)

@@ -38,6 +38,7 @@ def test_a_numba_that_differs_compiles_plainly(environment):
     assert "compiling" in succeed(sys.executable, "-c", SCRIPT.format(change=change), env=environment).err
 
 
+@pytest.mark.long
 def test_a_damaged_cache_is_compiled_again(environment, tmp_path):
     def compiles():
         return "compiling" in succeed(sys.executable, "-c", SCRIPT.format(change=""), env=environment).err

@@ -74,6 +74,7 @@ def test_the_branch_is_resolved(rng, method, cfo):
 
 
 @pytest.mark.parametrize("snr_db", [5, 20, 40])
+@pytest.mark.long
 def test_time_ml_meets_its_bound_and_beats_kim(rng, snr_db):
     rows, taps = trials(rng, 8000, snr_db)
     bound = crb_unknown_taps(QPSK64, taps, snr_db, cfo=CFO, sfo=SFO)

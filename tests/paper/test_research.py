@@ -79,6 +79,7 @@ def test_the_bounds_take_several_snrs_and_a_waveform_file():
     )
 
 
+@pytest.mark.long
 def test_more_symbols_meet_their_bound_and_follow_the_cube_law():
     result = ofdmsync.run_study(
         ["kim", "time-ml"], training_symbols=[2, 3, 4, 8], snr_db=25, trials=1500, profile="flat"
@@ -213,6 +214,7 @@ def test_the_command_takes_a_users_file_and_draws_again(cli, tmp_path, drawn):
     )
 
 
+@pytest.mark.long
 def test_a_study_of_the_stock_sync_words_runs_to_its_end(cli, tmp_path):
     assert (
         cli("study", "--out", "s", "--waveform", "gr-ofdm", "--methods", "kim", "--trials", 20, "--snr", 20).status == 0
@@ -250,6 +252,7 @@ def test_the_study_on_a_recording_meets_the_bound_below_its_own_snr(cli, air, tm
         assert rows[snr, "kim-grid"] == pytest.approx(rows[snr, "kim"] + 0.01**2 / 12, rel=0.25)
 
 
+@pytest.mark.long
 def test_the_study_on_real_wifi(cli, captures, tmp_path):
     assert (
         cli(

@@ -70,6 +70,7 @@ def test_a_seed_gives_the_same_numbers_with_any_number_of_workers(tmp_path):
     assert (tmp_path / "1/convergence.csv").read_text() == (tmp_path / "3/convergence.csv").read_text()
 
 
+@pytest.mark.long
 def test_ctrl_c_keeps_the_finished_points_and_nothing_of_an_earlier_run(tmp_path):
     (tmp_path / "convergence.csv").write_text("of an earlier run")
     with running(*PROGRAM, "study", "--out", tmp_path, "--snr", "0:40:0.1", "--trials", 5000) as process:

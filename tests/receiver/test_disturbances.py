@@ -118,6 +118,7 @@ def test_echoes_as_long_as_the_training_prefix(rng, clean, delay, gain):
 
 @pytest.mark.parametrize("hertz", [5, 20, 100])
 @pytest.mark.parametrize("snr_db", [18, 35])
+@pytest.mark.long
 def test_a_moving_channel_widens_the_sfo(rng, clean, hertz, snr_db):
     draws = (moving_channel(rng, clean[0], hertz / 20e6) for _ in range(60))
     readings = [ofdmsync.analyze(each + noise(rng, len(each), snr_db), WIFI).readings[0] for each in draws]
@@ -126,6 +127,7 @@ def test_a_moving_channel_widens_the_sfo(rng, clean, hertz, snr_db):
     assert shown("their median error in deviations", np.median(scores)) > 0.25
 
 
+@pytest.mark.long
 def test_on_a_still_channel_the_combined_deviation_holds(rng, clean):
     draws = (moving_channel(rng, clean[0], 0) for _ in range(300))
     readings = [ofdmsync.analyze(each + noise(rng, len(each), 22), WIFI).readings[0] for each in draws]
@@ -134,6 +136,7 @@ def test_on_a_still_channel_the_combined_deviation_holds(rng, clean):
 
 @pytest.mark.parametrize("snr_db", [3, 5, 7, 10])
 @pytest.mark.parametrize("taps", [(1,), (0.8, 0.5j, -0.33)], ids=["flat", "echoes"])
+@pytest.mark.long
 def test_the_trackers_intervals_hold_where_decisions_fail(rng, snr_db, taps):
     waveform = SDR.with_payload(30)
     samples, _ = Transmission(waveform, 400, 40, rng).receive(CFO, SFO, taps=taps)

@@ -36,6 +36,7 @@ def test_without_tracking_the_constellation_smears(rng):
     assert decibels(errors[0].mean()) < -30 and decibels(errors[-1].mean()) > -10
 
 
+@pytest.mark.long
 def test_wifi_sfo_in_fading(rng):
     """The frames are the generator's, for their SIGNAL fields. Each gets a clock and a carrier of its own."""
     frames = through(ofdmsync.preamble_generator(WIFI, 10, 100, "qpsk", gap=240)).samples.reshape(10, -1)

@@ -66,6 +66,7 @@ def test_two_fading_paths(rng, family, sender, delay, doppler, loosest):
         ("lte", "lte", 12, [1, 2], 0.1),
     ],
 )
+@pytest.mark.long
 def test_lost_samples_neither_bias_it_nor_pass_for_a_converter(stations, rng, family, sender, times, sizes, loosest):
     result = calibrate(family, field.lose(rng, hear(rng, family, sender), times, sizes))
     check(result, loosest)
@@ -98,6 +99,7 @@ def test_bad_crystals(stations, rng, family, ppm):
     assert result.basis == "cfo and sfo"
 
 
+@pytest.mark.long
 def test_a_bad_crystal_is_not_taken_for_a_station_off_centre(stations, rng, tmp_path):
     hear(rng, "lte", ppm=-280).astype("c8").tofile(tmp_path / "air.cf32")
     result = calibrate("lte", tmp_path / "air.cf32")

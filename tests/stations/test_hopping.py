@@ -77,6 +77,7 @@ def town(folder):
 
 @settings(max_examples=8)
 @given(stale=strategies.floats(0, 1), backlog=strategies.floats(0, 1.5))
+@pytest.mark.long
 def test_a_cell_is_found_whatever_the_delay(town, stale, backlog):
     stick = PacedStick(town, stale, backlog)
     assert first_find(stick).frequency == 816e6 and stick.seconds < 12

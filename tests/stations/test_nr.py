@@ -68,6 +68,7 @@ def test_neither_is_taken_for_the_other_also_on_one_carrier(stations, rng):
         assert [(each["signal"], each["station"]) for each in found] == [(signal, number)]
 
 
+@pytest.mark.long
 def test_generate_makes_a_station_and_correct_cleans_it(cli):
     cli("generate", "a.sigmf-meta", "--signal", "nr", "--ppm", -41.3, "--duration", 0.4)
     assert cli("calibrate", "a.sigmf-meta", "--json").records[0]["ppm_correction"] == pytest.approx(-41.3, abs=0.03)

@@ -31,12 +31,14 @@ def test_random_links_are_learnt(family, count):
         pytest.param(248, id="a prefix that first reads as no whole number"),
     ],
 )
+@pytest.mark.long
 def test_awkward_stock_links_are_learnt(seed):
     error, ratio = links.score("stock", seed)
     assert error < 4 and ratio < 1.5
 
 
 @pytest.mark.parametrize("seed", [607, 612, 699])
+@pytest.mark.long
 def test_frames_with_no_pause_keep_their_payloads(seed):
     """The carriers alone then give a sharper SFO, which is no sign that the payload was learnt wrong."""
     error, ratio = links.score("own", seed)
@@ -59,6 +61,7 @@ def test_noise_is_nothing_and_no_error(cli, tmp_path, rng):
     assert cli("identify", savers.raw(tmp_path / "a.cf32", noise(rng, 100_000), "<f4"), "--json").records == []
 
 
+@pytest.mark.long
 def test_the_drone_and_freedv(stations):
     bursts = [each for each in ofdmsync.identify(stations.folder / "drone.cf32", 50e6) if each["offset_hz"] < 5e6]
     assert [each["offset_hz"] for each in bursts] == pytest.approx([-12.5e6, 2e6], abs=1e5)
@@ -142,6 +145,7 @@ def test_an_acoustic_link_in_real_samples(cli, tmp_path, link, name):
 
 
 @pytest.mark.parametrize(("rate", "offset"), [(7.68e6, 2e6), (10e6, -3.3e6)])
+@pytest.mark.long
 def test_a_station_anywhere_in_the_band(stations, rng, rate, offset):
     import field
 

@@ -54,6 +54,7 @@ def test_no_mixture_of_troubles_gives_a_confident_wrong_number(seed, with_sent):
         pytest.param(578, True, id="fading that passes for a mixer"),
     ],
 )
+@pytest.mark.long
 def test_the_deviations_cover_what_is_hard_to_see(seed, with_sent):
     """Each of these draws lies beyond 5 deviations if that trouble is not allowed for."""
     rng = np.random.default_rng(seed)

@@ -45,6 +45,7 @@ def test_rtl_tcp_reads_both_offsets_in_two_seconds(rtl_tcp, air, manner):
 
 
 @pytest.mark.parametrize(("ending", "word"), [("stall", "stalled"), ("close", "was lost")])
+@pytest.mark.long
 def test_a_broken_connection_is_named_and_the_recording_stays_whole(rtl_tcp, air, tmp_path, ending, word):
     command, _ = rtl_tcp(air[:500_000], ending)
     outcome = execute(*command, "--timeout", 3, "--record", tmp_path / "run")
@@ -55,6 +56,7 @@ def test_a_broken_connection_is_named_and_the_recording_stays_whole(rtl_tcp, air
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.long
 def test_a_signal_leaves_whole_files(rtl_tcp, air, tmp_path, cli, number):
     command, _ = rtl_tcp(air, "stall")
     with running(*command, "--json", "--timeout", 60, "--record", tmp_path / "run") as process:
@@ -86,6 +88,7 @@ def test_clipping_is_named(rtl_tcp, air):
 
 
 @pytest.mark.parametrize(("swapped", "word"), [(False, "check that the transmitter runs"), (True, "--swap-iq")])
+@pytest.mark.long
 def test_hearing_no_frames_is_named(rtl_tcp, air, rng, swapped, word):
     samples = air[:300_000].conj() if swapped else noise(rng, 300_000, 20)
     execute(*rtl_tcp(samples, "stall")[0], "--duration", 0.2).refused("no qpsk64-sdr frames", word)
@@ -107,6 +110,7 @@ def test_hearing_no_frames_is_named(rtl_tcp, air, rng, swapped, word):
         ("transmit --sink rtlsdr --freq 915M --rate 1.024M", "cannot transmit"),
     ],
 )
+@pytest.mark.long
 def test_what_cannot_work_says_what_to_do(isolated, arguments, word):
     execute(*isolated, *PROGRAM, *arguments.split()).refused(word)
 
@@ -204,6 +208,7 @@ def test_an_rtlsdr_serves_a_rate_that_it_lacks(device, air):
     assert last["sfo_ppm"] == pytest.approx(30, abs=0.1)
 
 
+@pytest.mark.long
 def test_a_correction_leaves_nothing_and_the_last_line_is_labelled(rtl_tcp, air):
     """The crystal is 30 ppm slow. Tuned that much higher, the radio hears the carrier in its place."""
     command, server = rtl_tcp(shift(air[:700_000], -27e3 * (1 + 30e-6), 1.024e6), "stall", "slow")
