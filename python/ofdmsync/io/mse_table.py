@@ -3,6 +3,7 @@
 
 import csv
 import os
+import re
 import threading
 import weakref
 from collections.abc import Mapping, Sequence
@@ -18,6 +19,8 @@ Table = dict[tuple[float, str], Score]
 
 _MAX_BYTES = 16 << 20
 _PLAIN_COLUMNS = "snr_db", "gap_db"
+_COUNTS = "trials", "missed", "packets", "bytes"
+_RESTORE = "keep only the study's titles and numbers in the table, or run the study again"
 
 
 def _cell(value: object, is_plain: bool) -> str:
@@ -38,6 +41,17 @@ def write_rows(path: Path, rows: Sequence[Mapping[str, object]]) -> None:
             writer.writerow(_cell(row[key], key in (columns[0], *_PLAIN_COLUMNS)) for key in columns)
 
 
+def _value(title: str, cell: str, where: str) -> float | str:
+    if title == "method":
+        return cell.removeprefix("'")
+    if title in _COUNTS:
+        cell = re.sub(r"[,.\s](?=\d{3}(\D|$))", "", cell)  # thousands separators
+    try:
+        return float(cell.replace(",", ".") or "nan")
+    except ValueError:
+        raise InputError(f"{where}: {cell!r} under {title!r} is not a number: {_RESTORE}") from None
+
+
 def read_rows(path: Path) -> list[dict[str, float | str]]:
     """Read what `write_rows` wrote, also after a spreadsheet has saved it again."""
     try:
@@ -45,15 +59,15 @@ def read_rows(path: Path) -> list[dict[str, float | str]]:
             lines = read_text(stream, str(path), _MAX_BYTES).splitlines()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
-    rows: list[dict[str, float | str]] = []
-    for number, cells in enumerate(csv.DictReader(lines, delimiter=max(",;\t", key=lines[0].count)), 2):
-        try:
-            method = {"method": cells.pop("method").removeprefix("'")} if "method" in cells else {}
-            rows.append({**{key: float(cell.replace(",", ".") or "nan") for key, cell in cells.items()}, **method})
-        except (ValueError, AttributeError):
-            raise InputError(
-                f"{path}, line {number}: expected a number under each title: run the study again"
-            ) from None
+    reader = csv.reader(lines, delimiter=max(",;\t", key=lines[0].count))
+    titles = [title.strip().lower().replace(" ", "_") for title in next(reader)]
+    rows = []
+    for cells in reader:
+        if any(map(str.strip, cells)):
+            where = f"{path}, line {reader.line_num}"
+            if len(cells) < len(titles) or any(cells[len(titles) :]):
+                raise InputError(f"{where} has {len(cells)} cells for the {len(titles)} titles of line 1: {_RESTORE}")
+            rows.append({title: _value(title, cell.strip(), where) for title, cell in zip(titles, cells) if title})
     if not rows:
         raise InputError(f"{path} has no rows: run the study again")
     return rows
