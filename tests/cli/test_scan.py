@@ -92,14 +92,17 @@ def test_a_scan_finds_5g(stick):
 
 
 @pytest.mark.long
-def test_a_saved_correction_comes_back_quickly_and_leaves_nothing(stick):
+def test_a_saved_correction_comes_back_quickly_and_leaves_only_its_own_error(stick):
     with stick("lte:806:9", *USELESS) as calibrate:
-        check(calibrate("--save")[0], 806)
+        check(first := calibrate("--save")[0], 806)
         outcome, seconds = calibrate(country="US")
         check(outcome, 806)
         shown("seconds of signal from the saved station", seconds)
         outcome, _ = calibrate("--ppm", "saved", "--freq", "806M", "--duration", 1)
-    assert shown("ppm left", abs(outcome.records[0]["ppm_correction"])) < 0.1 and "0 minutes old" in outcome.err
+    # What is left is the saved value's own error, which the carrier shows far more finely than that value is known.
+    left = -outcome.records[0]["stations"][0]["cfo_hz"] / 806
+    assert shown("ppm left", left) == pytest.approx(PPM - first.records[0]["ppm_correction"], abs=0.01)
+    assert outcome.records[0]["ppm_correction"] == pytest.approx(left, abs=0.3) and "0 minutes old" in outcome.err
 
 
 @pytest.mark.parametrize(
