@@ -11,7 +11,7 @@ import numpy as np
 from ..dsp.errors import InputError, option
 from ..io.recordings.recording import Recording
 from ..receiver.chain import Chain, Totals
-from ..receiver.readings import USEFUL_SFO
+from ..receiver.readings import add_units
 from ..receiver.records import Frames, TransmitterRecord
 from ..receiver.settings import Settings
 from ..signals import wifi
@@ -80,11 +80,9 @@ def _widen(reading: TransmitterRecord, cfo_variance: float, sfo_variance: float)
             reading[key] *= factor
     if sfo_variance and "sfo_std" in reading:
         reading["sfo_std"] = math.hypot(reading["sfo_std"], math.sqrt(sfo_variance))
-        if reading["sfo_std"] > USEFUL_SFO:
-            reading.pop("ppm_correction", None)
-            reading.pop("ppm_correction_std", None)
-        elif "ppm_correction_std" in reading:
-            reading["ppm_correction_std"] = reading["sfo_std"] * 1e6
+        reading.pop("ppm_correction", None)
+        reading.pop("ppm_correction_std", None)
+        add_units(reading, None, None)  # offers the correction again, if the SFO is still known well enough
 
 
 def plan_readings(plan: Plan, request: Request, totals: Totals | None) -> list[TransmitterRecord]:

@@ -26,7 +26,7 @@ _AGREES = 4.0  # deviations
 _ON_THE_GRID = 0.004  # subcarriers, within which carriers lie where a transmitter with no mixer puts them
 _WIDEST_RATIO = 1000
 _MOST_MISFIT = 1.25  # of the power that the fit explains
-_ROOMS_TURN = 1.0  # radians over a whole recording, which moving paths can give and a mixer hardly would
+_FADING_TURN = 1.0  # radians over a whole recording, which moving paths can give and a mixer hardly would
 _SURVEYED = 1 << 19  # samples
 
 
@@ -210,7 +210,7 @@ def measure_against_sent(recording: Recording, sent: Recording, request: Request
     del heard
     sfo = fit.sfo
     cfo = Estimate(fit.cfo.value - offset * step / (1 + sfo.value), fit.cfo.variance + fit.centroid**2 * sfo.variance)
-    if recording.is_real and abs(cfo.value) * 2 * np.pi * np.ptp(fit.times) < _ROOMS_TURN:
+    if recording.is_real and abs(cfo.value) * 2 * np.pi * np.ptp(fit.times) < _FADING_TURN:
         cfo = Estimate(cfo.value, max(cfo.variance, (cfo.value / 2) ** 2))
     has_no_mixer = recording.is_real and cfo.value**2 < _AGREES**2 * cfo.variance
     if has_no_mixer:  # so all of the shift comes from the SFO, and tells that too

@@ -28,7 +28,7 @@ _AGREES = 4.0  # deviations
 _SURE = 0.13  # of the gap between two whole numbers: the deviation within which the nearer one is the true one
 _COMPARED_RUNS = 9  # the longest
 _HEAD = 5  # symbols. Preamble and header may have levels of their own, as may the padding in the last symbol
-_LEAST_COVERED = 0.3
+_LEAST_COVERED = 0.3  # of the signal's time. With a false numerology, symbols are found in little of it
 _LEAST_LOOP = 3  # symbols
 _LEAKS = 0.004  # subcarriers of CFO that are put down to echoes and leaks, when two estimates are compared
 
@@ -131,9 +131,8 @@ class _Demodulation:
         self.redundancy = redundancy_of(cells)
         # A channel may move slowly, over all runs, or within each of them.
         runs = sorted(np.split(cells, np.flatnonzero(np.diff(symbols.runs)) + 1), key=len, reverse=True)
-        quickly = np.median([motion_in_cells(run[_HEAD:-1]) / len(run) ** 2 for run in runs[:_COMPARED_RUNS]]) / len(
-            runs
-        )
+        within_runs = [motion_in_cells(run[_HEAD:-1]) / len(run) ** 2 for run in runs[:_COMPARED_RUNS]]
+        quickly = np.median(within_runs) / len(runs)
         slowly = motion_in_cells(cells) / (np.ptp(symbols.starts) / symbols.period.value) ** 2
         self.motion = max(float(quickly), slowly)  # as the variance of a turn in radians a symbol
         self.spread = float(np.var(carriers))

@@ -50,6 +50,7 @@ _NARROWEST = 3.0  # prefix. Nearer to the lag, u repeats because it shares a sam
 _HEIGHTS = 0.15, 1.25  # a: that at -6 dB, and 1 with room for noise
 _OTHER_LAGS = 0.61, 0.79  # as shares of the lag, and no simple fractions, at which pilots would repeat
 _NEARLY_HIGHEST = 0.6
+# How many times higher and clearer one proof must be, to rule another out:
 _HIGHER = 1.2
 _CLEARER = 2.0
 _BETWEEN_PULSES = 0.3  # the most that pilots repeat there

@@ -163,9 +163,8 @@ class _Planner:
         if not learnt:
             return link and Plan(recording, self.asked[0], link=link)
         learnt = learnt._replace(has_mixer=has_mixer)
-        plan = Plan(
-            recording, learnt.find.settings, learnt=learnt, applied=learnt.find, motion=fit.motion if fit else Motion()
-        )
+        motion = fit.motion if fit else Motion()
+        plan = Plan(recording, learnt.find.settings, learnt=learnt, applied=learnt.find, motion=motion)
         is_users_way = request.frame_period or request.track is not None or request.modulation or request.ppm
         senders = sum(reading["frames"] > 1 for reading in learnt.readings)  # one frame alone may be an alias
         if not (fit and link and link.sfo) or senders > 1 or is_users_way:

@@ -59,7 +59,7 @@ def motion_in_errors(errors: np.ndarray, model: np.ndarray) -> float:
 
 
 def gross_misfit(sent: np.ndarray, model: np.ndarray, residual: np.ndarray) -> float:
-    """Return the power that a fit leaves beyond the noise, over the model's, if that is much. All three are spectra."""
+    """Return the residual's power over the model's, if it is large and far above the noise. All are spectra."""
     is_inside = sent > np.average(sent, weights=sent) / 16
     if is_inside.all():
         return 0.0

@@ -181,8 +181,9 @@ class _Fitter:
             gradient = np.roll(scipy.fft.ifft(np.sum(errors * spectra.conj(), axis=0)), self._early)
             self._taps += scipy.linalg.solve_toeplitz(column, gradient[: len(self._taps)].astype(complex))
             model = scipy.fft.ifft(spectra * self._response())[:, : self._length] * gains
-        self.spectra = _spectrum(own.ravel()), _spectrum(model.ravel()), _spectrum((heard - model).ravel())
-        self._motion = max(motion_in_errors(heard - model, model), gross_misfit(*self.spectra))
+        residual = heard - model
+        self.spectra = _spectrum(own.ravel()), _spectrum(model.ravel()), _spectrum(residual.ravel())
+        self._motion = max(motion_in_errors(residual, model), gross_misfit(*self.spectra))
         self._model_power = float(np.mean(np.abs(model) ** 2))
         powers = own_powers * np.abs(self._response()) ** 2
         self.centroid = float(np.average(scipy.fft.fftfreq(self._size), weights=powers))
