@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-3.0-or-later
-"""What the `study` command runs: its batches in worker processes, and the tables and figures in its folder."""
+"""What the `study` command runs: the estimators, packet error rates, or a radio's frames, into a folder of tables."""
 
 import argparse
 import contextlib
@@ -7,83 +7,30 @@ import itertools
 import json
 import logging
 import math
-import multiprocessing
-import os
-import signal
 import sys
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
-from typing import TypeVar
-
-import matplotlib
-import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from .. import preparation
 from ..dsp.errors import InputError, NothingHeard
-from ..io.files import Outputs, replacing, save_figure
-from ..io.mse_table import Table, read_rows, table_rows, write_rows
-from ..paper import figures
+from ..io.files import Outputs, replacing
+from ..io.mse_table import Table, table_rows, write_rows
 from ..paper.scoring import Score
 from ..paper.study import ERROR_TERMS, PAPER_SNRS, Results, Study, methods_for, sweep
 from ..progress import progress_bar, status_line
 from ..receiver import convergence
 from ..version import __version__
 from . import options as shared
-from . import radio_options
+from . import radio_options, study_figures
+from .workers import in_workers
 
 log = logging.getLogger("ofdmsync")
-Result = TypeVar("Result")
 
 _FIGURES = "fig1", "fig2a", "fig2b", "cost", "convergence"
 _TABLES = "settings.json", "mse.csv", "fig1.csv", "timing.csv", "convergence.csv"
 _RADIO_PACE = 100  # frames a second
 _RADIO_SECONDS = 10.0
-_COLOURS = "#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#7F3C8D", "#999999"
-_STYLE = {
-    "axes.prop_cycle": matplotlib.cycler(color=_COLOURS),
-    "axes.grid": True,
-    "grid.color": "0.85",
-    "grid.linewidth": 0.5,
-    "lines.linewidth": 1.0,
-    "lines.markersize": 4.5,
-    "axes.xmargin": 0.02,
-    "savefig.dpi": 200,
-}
-
-
-@contextlib.contextmanager
-def _in_workers(jobs: Iterable[Callable[[], Result]], workers: int) -> Iterator[Iterator[Result]]:
-    """Yield the jobs' results in order. Only a few jobs wait at a time, however many there are."""
-    workers = workers or preparation.cores()
-    # The workers fill the cores. One BLAS thread each also keeps the order of sums, and so the numbers, the same.
-    os.environ.update(dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1"))
-    others = set(multiprocessing.active_children())
-    # Workers inherit this, which leaves Ctrl-C to us from their first instruction on.
-    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
-    try:
-        pool = multiprocessing.get_context("spawn").Pool(workers)
-    finally:
-        signal.signal(signal.SIGINT, handler)
-    processes = set(multiprocessing.active_children()) - others
-    jobs = iter(jobs)
-
-    def results() -> Iterator[Result]:
-        waiting = deque(pool.apply_async(job) for job in itertools.islice(jobs, 4 * workers))
-        while waiting:
-            waiting[0].wait(1.0)
-            if waiting[0].ready():
-                waiting.extend(pool.apply_async(job) for job in itertools.islice(jobs, 1))
-                yield waiting.popleft().get()
-            elif not all(process.is_alive() for process in processes):
-                raise InputError("a worker process has died: check any method of your own, and the free memory")
-
-    with pool:
-        yield results()
 
 
 def _claim(outputs: Outputs, folder: Path, tables: Iterable[str], pictures: Iterable[str]) -> list[Path]:
@@ -94,77 +41,11 @@ def _claim(outputs: Outputs, folder: Path, tables: Iterable[str], pictures: Iter
     return paths
 
 
-def _draw(path: Path, title: str, *panels: Callable[[Axes], None]) -> None:
-    """Write a figure as PNG and PDF. A user's own matplotlibrc goes before our style."""
-    style = {key: value for key, value in _STYLE.items() if matplotlib.rcParams[key] == matplotlib.rcParamsDefault[key]}
-    with matplotlib.rc_context(style):
-        figure = Figure((6.0, 4.8) if len(panels) == 1 else (9.0, 4.0), layout="constrained")
-        for draw, axes in zip(panels, np.ravel(figure.subplots(1, len(panels)))):
-            draw(axes)
-        figure.suptitle(title, fontsize="small")
-        for kind in (".png", ".pdf"):
-            save_figure(figure, path.with_suffix(kind))
-
-
-def _conditions(folder: Path, swept: str) -> tuple[str, float]:
-    """Return a study's settings as a figure's title, and its true SFO if that is fixed."""
-    try:
-        settings = json.loads((folder / "settings.json").read_text("utf-8-sig"))
-        parts = {
-            "waveform": f"N = {settings['waveform']['fft_len']}, K = {len(settings['waveform']['carriers'])}",
-            "cfo": rf"$\varepsilon$ = {settings['cfo']:g}",
-            "sfo": rf"$\eta$ = {settings['sfo'] * 1e6:g} ppm",
-            "profile": f"{len(settings['profile'])} Rayleigh taps" if settings["profile"] else "flat channel",
-        }
-        parts |= {name: f"{name} {settings[name]:g}" for name in ("doppler", "linewidth") if settings.get(name)}
-        if settings.get("training_symbols", 2) > 2:
-            parts["training_symbols"] = f"M = {settings['training_symbols']}"
-        parts["snr_db"] = f"{settings['snrs'][0]:g} dB"
-    except (OSError, ValueError, LookupError, TypeError):
-        return "", 0.0
-    return ", ".join(text for name, text in parts.items() if name != swept), 0.0 if swept == "sfo" else settings["sfo"]
-
-
-def _draw_estimators(folder: Path) -> None:
-    rows = read_rows(folder / "mse.csv")
-    swept = next(iter(rows[0]))
-    conditions, sfo = _conditions(folder, swept)
-    title = f"{conditions}, {rows[0]['trials']:,.0f} trials".removeprefix(", ")
-    for name, offset in (("fig2a", "cfo"), ("fig2b", "sfo")):
-        _draw(folder / name, title, partial(figures.draw_mse, rows=rows, swept=swept, offset=offset, sfo=sfo))
-    if (folder / "fig1.csv").exists():
-        _draw(
-            folder / "fig1", title, partial(figures.draw_error_terms, rows=read_rows(folder / "fig1.csv"), swept=swept)
-        )
-    if (folder / "convergence.csv").exists():
-        rows = read_rows(folder / "convergence.csv")
-        title = f"{conditions}, {convergence.SNR_DB:g} dB, {rows[0]['trials']:,.0f} frames".removeprefix(", ")
-        _draw(
-            folder / "convergence",
-            title,
-            *(partial(figures.draw_convergence, rows=rows, offset=offset) for offset in ("cfo", "sfo")),
-        )
-
-
-def _draw_packets(folder: Path) -> None:
-    tables = {swept: read_rows(folder / f"per_{name}.csv") for swept, name in (("snr_db", "snr"), ("sfo", "sfo"))}
-    first, second = (rows[0] for rows in tables.values())
-    title = (
-        f"QPSK, {first['packets']:.0f} packets a point. Left: {first['bytes']:.0f} bytes at "
-        f"{float(first['sfo']) * 1e6:g} ppm. Right: {second['bytes']:.0f} bytes at {second['snr_db']:g} dB"
-    )
-    _draw(
-        folder / "per",
-        title,
-        *(partial(figures.draw_packet_errors, rows=rows, swept=swept) for swept, rows in tables.items()),
-    )
-
-
 def redraw(options: argparse.Namespace) -> int:
     folder: Path = options.out
     draws = [
         draw
-        for name, draw in (("mse.csv", _draw_estimators), ("per_snr.csv", _draw_packets))
+        for name, draw in (("mse.csv", study_figures.draw_estimators), ("per_snr.csv", study_figures.draw_packets))
         if (folder / name).exists()
     ]
     if not draws:
@@ -268,7 +149,7 @@ def estimators(options: argparse.Namespace) -> int:
     try:
         with (
             progress_bar(study.trials * len(study.points) + sum(tracked), "trials") as advance_to,
-            _in_workers(jobs, options.workers) as batches,
+            in_workers(jobs, options.workers) as batches,
         ):
             for (value, _, count), batch in zip(study.batches(), batches):
                 advance_to(done := done + count)
@@ -297,14 +178,8 @@ def estimators(options: argparse.Namespace) -> int:
 
 def _conclude(folder: Path, results: Results) -> None:
     study = results.study
-    _draw_estimators(folder)
-    point = replace(study.first, snr_db=convergence.SNR_DB)
-    preamble = point.draw(np.random.default_rng(study.seed), 1)[0][0]
-    _draw(
-        folder / "cost",
-        f"One preamble at {point.snr_db:g} dB",
-        partial(figures.draw_cost, preamble=preamble, waveform=point.waveform),
-    )
+    study_figures.draw_estimators(folder)
+    study_figures.draw_cost(folder, study)
     for problem in results.problems().values():
         log.warning("%s", problem)
     for name, seconds in results.seconds().items():
@@ -329,7 +204,7 @@ def packet_errors(options: argparse.Namespace) -> int:
     tables: list[list[packet_study.PacketRow]] = []
     with (
         progress_bar(len(points), "points") as advance_to,
-        _in_workers((partial(packet_study.run_point, point) for point in points), options.workers) as results,
+        in_workers((partial(packet_study.run_point, point) for point in points), options.workers) as results,
     ):
         for rows in results:
             tables.append(rows)
@@ -337,7 +212,7 @@ def packet_errors(options: argparse.Namespace) -> int:
     for path, swept, own in zip(paths, ("snr_db", "sfo"), sweeps.values()):
         rows = [row for point in own for row in tables[points.index(point)]]
         write_rows(path, [{swept: row.get(swept), **row} for row in rows])
-    _draw_packets(folder)
+    study_figures.draw_packets(folder)
     print(f"Wrote {paths[0]} and {paths[1]}, with a figure", file=sys.stderr)
     return 0
 
@@ -390,6 +265,6 @@ def on_the_air(options: argparse.Namespace) -> int:
     for path in paths:
         path.unlink(missing_ok=True)
     write_rows(options.out / "mse.csv", table_rows(study.table()))
-    _draw_estimators(options.out)
+    study_figures.draw_estimators(options.out)
     print(f"{study.status()}. Wrote {options.out / 'mse.csv'}, with figures", file=sys.stderr)
     return 0

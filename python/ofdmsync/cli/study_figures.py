@@ -1,0 +1,107 @@
+# SPDX-License-Identifier: GPL-3.0-or-later
+"""Draw the figures in a study's folder, from the tables there, as PNG and PDF."""
+
+import json
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..io.files import save_figure
+from ..io.mse_table import read_rows
+from ..paper import figures
+from ..paper.study import Study
+from ..receiver import convergence
+
+_COLOURS = "#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#7F3C8D", "#999999"
+_STYLE = {
+    "axes.prop_cycle": matplotlib.cycler(color=_COLOURS),
+    "axes.grid": True,
+    "grid.color": "0.85",
+    "grid.linewidth": 0.5,
+    "lines.linewidth": 1.0,
+    "lines.markersize": 4.5,
+    "axes.xmargin": 0.02,
+    "savefig.dpi": 200,
+}
+
+
+def _draw(path: Path, title: str, *panels: Callable[[Axes], None]) -> None:
+    """Write a figure as PNG and PDF. A user's own matplotlibrc goes before our style."""
+    style = {key: value for key, value in _STYLE.items() if matplotlib.rcParams[key] == matplotlib.rcParamsDefault[key]}
+    with matplotlib.rc_context(style):
+        figure = Figure((6.0, 4.8) if len(panels) == 1 else (9.0, 4.0), layout="constrained")
+        for draw, axes in zip(panels, np.ravel(figure.subplots(1, len(panels)))):
+            draw(axes)
+        figure.suptitle(title, fontsize="small")
+        for kind in (".png", ".pdf"):
+            save_figure(figure, path.with_suffix(kind))
+
+
+def _conditions(folder: Path, swept: str) -> tuple[str, float]:
+    """Return a study's settings as a figure's title, and its true SFO if that is fixed."""
+    try:
+        settings = json.loads((folder / "settings.json").read_text("utf-8-sig"))
+        parts = {
+            "waveform": f"N = {settings['waveform']['fft_len']}, K = {len(settings['waveform']['carriers'])}",
+            "cfo": rf"$\varepsilon$ = {settings['cfo']:g}",
+            "sfo": rf"$\eta$ = {settings['sfo'] * 1e6:g} ppm",
+            "profile": f"{len(settings['profile'])} Rayleigh taps" if settings["profile"] else "flat channel",
+        }
+        parts |= {name: f"{name} {settings[name]:g}" for name in ("doppler", "linewidth") if settings.get(name)}
+        if settings.get("training_symbols", 2) > 2:
+            parts["training_symbols"] = f"M = {settings['training_symbols']}"
+        parts["snr_db"] = f"{settings['snrs'][0]:g} dB"
+    except (OSError, ValueError, LookupError, TypeError):
+        return "", 0.0
+    return ", ".join(text for name, text in parts.items() if name != swept), 0.0 if swept == "sfo" else settings["sfo"]
+
+
+def draw_estimators(folder: Path) -> None:
+    rows = read_rows(folder / "mse.csv")
+    swept = next(iter(rows[0]))
+    conditions, sfo = _conditions(folder, swept)
+    title = f"{conditions}, {rows[0]['trials']:,.0f} trials".removeprefix(", ")
+    for name, offset in (("fig2a", "cfo"), ("fig2b", "sfo")):
+        _draw(folder / name, title, partial(figures.draw_mse, rows=rows, swept=swept, offset=offset, sfo=sfo))
+    if (folder / "fig1.csv").exists():
+        _draw(
+            folder / "fig1", title, partial(figures.draw_error_terms, rows=read_rows(folder / "fig1.csv"), swept=swept)
+        )
+    if (folder / "convergence.csv").exists():
+        rows = read_rows(folder / "convergence.csv")
+        title = f"{conditions}, {convergence.SNR_DB:g} dB, {rows[0]['trials']:,.0f} frames".removeprefix(", ")
+        _draw(
+            folder / "convergence",
+            title,
+            *(partial(figures.draw_convergence, rows=rows, offset=offset) for offset in ("cfo", "sfo")),
+        )
+
+
+def draw_packets(folder: Path) -> None:
+    tables = {swept: read_rows(folder / f"per_{name}.csv") for swept, name in (("snr_db", "snr"), ("sfo", "sfo"))}
+    first, second = (rows[0] for rows in tables.values())
+    title = (
+        f"QPSK, {first['packets']:.0f} packets a point. Left: {first['bytes']:.0f} bytes at "
+        f"{float(first['sfo']) * 1e6:g} ppm. Right: {second['bytes']:.0f} bytes at {second['snr_db']:g} dB"
+    )
+    _draw(
+        folder / "per",
+        title,
+        *(partial(figures.draw_packet_errors, rows=rows, swept=swept) for swept, rows in tables.items()),
+    )
+
+
+def draw_cost(folder: Path, study: Study) -> None:
+    point = replace(study.first, snr_db=convergence.SNR_DB)
+    preamble = point.draw(np.random.default_rng(study.seed), 1)[0][0]
+    _draw(
+        folder / "cost",
+        f"One preamble at {point.snr_db:g} dB",
+        partial(figures.draw_cost, preamble=preamble, waveform=point.waveform),
+    )
