@@ -120,6 +120,7 @@ def test_a_slice_of_gnu_radios_television(rng, name, ppm):
     (station,) = result.stations
     signal, size, guard = name.split()
     assert (station["signal"], station["mode"]) == (signal, f"8 MHz, {size}, guard {guard}")
+    assert "named_by_durations" not in station
     shown(f"{name}: error, ppm", check(result, ppm, 0.5))
 
 

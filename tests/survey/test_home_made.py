@@ -245,6 +245,17 @@ def test_durations_alone_make_no_broadcast_and_the_advised_command_works(cli, tm
     assert max(link.errors(reading)) < 4
 
 
+def test_calibrate_does_not_take_a_link_for_the_broadcast_whose_durations_it_has(cli, tmp_path, rng):
+    link = Link(128, 32, -51, 51, pause=0, frames=80, cfo_hz=100)
+    np.save(tmp_path / "link.npy", link.record(rng)[1])
+    (reading,) = cli("calibrate", "link.npy", "--rate", "1M", "--json").records
+    assert reading["stations"][0]["named_by_durations"]
+    text = cli("calibrate", "link.npy", "--rate", "1M").out
+    assert "OFDM with the durations of DVB-T2" in text and "pilots were not seen" in text
+    np.save(tmp_path / "tv.npy", field.hear(rng, field.transmitter("dvb-t 8K"), 2e6, 6e8, 30, 0.4, snr_db=10))
+    assert cli("calibrate", "tv.npy", "--rate", "2M").out.startswith("DVB-T (")
+
+
 @pytest.mark.long
 @pytest.mark.parametrize("name", ["dvb-t 8K 1/4", "dvb-t 2K 1/32", "dvb-t2 8K 1/8", "dvb-t2 16K 1/16", "drm B"])
 def test_a_broadcast_is_known_by_its_pilots(rng, name):

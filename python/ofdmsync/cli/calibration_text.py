@@ -13,6 +13,8 @@ _GQRX_LIMIT = _PLUTO_LIMIT = 200  # ppm
 
 def _station(station: StationRecord, where: str) -> str:
     name = station["signal"].upper() + ("" if station["station"] is None else f" cell {station['station']}")
+    if station.get("named_by_durations"):
+        name = f"OFDM with the durations of {name}"
     cfo = ""
     if station["cfo_hz"] is not None:
         whole = " (its whole subcarriers from the SFO)" if "cfo_modulo_hz" in station else ""
@@ -66,6 +68,11 @@ def measurement_lines(result: Reading) -> Iterator[str]:
     carrier = result.get("frequency", 0.0) + round(result.get("carrier_offset_hz", 0.0), -3)
     where = f" on {carrier / 1e6:.7g} MHz" if "frequency" in result else ""
     yield from (_station(station, where) for station in result["stations"])
+    if any(station.get("named_by_durations") for station in result["stations"]):
+        yield (
+            "That standard's pilots were not seen, so this is a weak station or some other link. Trust the correction "
+            "only if you know it is a broadcast. For a link of your own, use analyze."
+        )
     if result.get("iq_swapped"):
         yield "I and Q are swapped. That is allowed for here; other commands need --swap-iq, or need it dropped."
     if "carrier_offset_hz" in result:

@@ -27,7 +27,8 @@ def calibration_figure(progress: Progress, result: Reading) -> Figure:
         label="± one deviation",
     )
     axes.plot(seconds, values, ".-", color="#0072B2", markersize=3)
-    signal = result["stations"][0]["signal"].upper()
+    station = result["stations"][0]
+    signal = "OFDM" if station.get("named_by_durations") else station["signal"].upper()
     title = f"The crystal's error: {uncertain(*last[1:])} ppm at the end, from {signal}"
     axes.set(xlabel="Time (s)", ylabel="Correction (ppm)", title=title, xlim=(0, None))
     axes.ticklabel_format(axis="y", useOffset=False)

@@ -18,6 +18,7 @@ from .acquisition import Acquisition
 from .baseband import Baseband, Guess
 from .reference import Match, Reference
 from .repeats import LagSequence, peak_lag, repeating_shares, sfo_of_lag
+from .scattered_pilots import has_scattered_pilots
 from .station import SEARCHED_SFO, Follower, Identity, Station
 
 # And in samples:
@@ -55,6 +56,7 @@ class PrefixFollower(Follower):
         lags = LagSequence(mode, rate, round(symbols * self._symbol), sfo_of_lag(mode.useful * rate, lag))
         station = Station(Identity(mode.signal, None, mode.name), baseband, symbols * self._symbol, lags)
         station.is_timed_by_prefix = True
+        station.is_named_by_durations = mode.signal != "ofdm"  # until its pilots are seen
         station.cfo_modulo = 1 / mode.useful
         super().__init__(station, place)
         self.ahead = round(self.station.period * 1.004 + self._symbol + 1.004 * lag) + MARGIN + 1
@@ -222,3 +224,7 @@ class PrefixAcquisition(Acquisition):
         key = follower.mode.name, follower.station.period
         self._stations = {key: self._stations[key]} if key in self._stations else {}
         self._adopt(baseband, key, follower.station, follower.resume)
+        if follower.station.is_named_by_durations:
+            samples = baseband.stream.between(*self._bounds(baseband))
+            symbol = follower.mode.symbol * baseband.rate / (1 + follower.sfo)
+            follower.station.is_named_by_durations = not has_scattered_pilots(samples, symbol, follower.mode)

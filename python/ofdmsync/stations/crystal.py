@@ -55,6 +55,7 @@ class StationRecord(TypedDict, total=False):
     snr_db: float
     frequency: float
     beams: list[int]
+    named_by_durations: bool
 
 
 class Reading(TypedDict, total=False):
@@ -113,6 +114,8 @@ def _record(station: Measurement, frequency: float | None) -> StationRecord:
         record["frequency"] = station.carrier
     if station.beams:
         record["beams"] = list(station.beams)
+    if station.is_named_by_durations:
+        record["named_by_durations"] = True
     return record
 
 

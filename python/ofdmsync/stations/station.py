@@ -46,6 +46,7 @@ class Measurement(NamedTuple):
     carrier: float | None = None  # Hz: what the CFO counts from, if that is not the radio's centre
     beams: Sequence[int] = ()
     heard: float = 0.0  # Hz from the radio's centre, roughly, where that is not the CFO
+    is_named_by_durations: bool = False  # nothing else of its standard has been seen
 
 
 class Station:
@@ -61,6 +62,7 @@ class Station:
         self.rough_sfo = UNKNOWN  # from the search
         self.short_sfo = UNKNOWN  # from neighbouring symbols, lately. Small losses between all arrivals cannot move it
         self.is_timed_by_prefix = False
+        self.is_named_by_durations = False
         self.cfo_modulo = 0.0
         self.count = 0
         self.heard_at = 0.0
@@ -155,7 +157,8 @@ class Station:
         cfo = self._cfo(span + self.period)
         sfo = sfo._replace(value=guess.with_sfo(sfo.value))
         cfo = cfo._replace(value=guess.with_cfo(cfo.value))
-        return Measurement(self.identity, sfo, is_checked, cfo, self.cfo_modulo, self._snr, guess.is_swapped)
+        found = Measurement(self.identity, sfo, is_checked, cfo, self.cfo_modulo, self._snr, guess.is_swapped)
+        return found._replace(is_named_by_durations=self.is_named_by_durations)
 
 
 class Follower:

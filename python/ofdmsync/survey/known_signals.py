@@ -10,7 +10,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy.signal
 
 from ..dsp.resampling import swap_iq
 from ..receiver.chain import Chain, Totals
@@ -19,6 +18,7 @@ from ..receiver.settings import DEFAULT_MAX_CFO, MAX_DECIMATION, Settings, least
 from ..signals import broadcast, dab, lte, nr
 from ..signals.broadcast import Mode
 from ..stations.calibrator import LEAST_RATE, Calibrator
+from ..stations.scattered_pilots import has_scattered_pilots
 from ..stations.standards import STANDARDS
 from .nominal_rate import USUAL_RATES, roughness
 from .numerology import Numerology
@@ -158,10 +158,6 @@ _STATION_RATES = (1.024e6, 1.92e6, 2e6, 2.048e6, 2.4e6, 2.56e6, 2.88e6, 3.2e6, 3
 _SAME_DURATION = 2.5e-3  # as a ratio: the worst crystal, and the numerology's own error
 _NEAR_HZ = 200e3  # between a band's middle and its carrier
 _EDGELESS = 0.85  # of the sampled band; of a wider band the middle is not known
-_T2_PILOT_SYMBOLS = 2, 4, 16
-_PILOT_DEVIATIONS = 5.0
-_PILOT_RISE = 1.4
-_MOST_WINDOWS = 600
 _TV_HZ = 4e6  # less than any television channel
 
 
@@ -229,32 +225,6 @@ def find_blocks(samples: np.ndarray, rate: float | None, frequency: float | None
     ]
 
 
-def _likeness(samples: np.ndarray, symbol: float, apart: int) -> np.ndarray:
-    """Return how alike each symbol and the one `apart` later are, at the lag that suits all best."""
-    size = round(symbol)
-    reach = 3 + round(apart * (0.2 + symbol * _SAME_DURATION / 10))
-    lag = round(apart * symbol) - reach
-    firsts = np.arange(0, len(samples) - lag - size - 2 * reach, size)[:_MOST_WINDOWS, None]
-    early = samples[firsts + np.arange(size)]
-    late = samples[firsts + lag + np.arange(size + 2 * reach)]
-    powers = np.abs(scipy.signal.fftconvolve(late, early[:, ::-1].conj(), "valid", axes=1)) ** 2
-    if not len(firsts):
-        return np.zeros(0)
-    powers = powers[:, :-2] + powers[:, 1:-1] + powers[:, 2:]  # the true lag lies between two samples
-    return powers[:, np.median(powers, axis=0).argmax()]
-
-
-def _has_scattered_pilots(samples: np.ndarray, symbol: float, mode: Mode) -> bool:
-    """Such pilots make most symbols more like the one a whole pattern later than like that one's neighbours."""
-    for apart in (mode.pilot_symbols,) if mode.signal == "drm" else _T2_PILOT_SYMBOLS:
-        before, own, after = (_likeness(samples, symbol, apart + more) for more in (-1, 0, 1))
-        other = max(after, before[: len(after)], key=np.sum)
-        wins = np.sign(own[: len(other)] - other)
-        if wins.sum() > _PILOT_DEVIATIONS * math.sqrt(len(wins)) and np.median(own) > _PILOT_RISE * np.median(other):
-            return True
-    return False
-
-
 def _broadcast(samples: np.ndarray, band: Band, numerology: Numerology, rate: float) -> StationFind | None:
     """Durations prove nothing. These must also send all the time, and have their standard's scattered pilots."""
     is_wide = rate >= LEAST_RATE and (band.width > 0.7 or band.width * rate > _TV_HZ)
@@ -262,7 +232,7 @@ def _broadcast(samples: np.ndarray, band: Band, numerology: Numerology, rate: fl
         return None
     for mode in broadcast.MODES:
         if _rate_of(numerology, mode, rate) == rate and (is_wide or mode.signal == "drm"):
-            if not _has_scattered_pilots(samples, numerology.symbol, mode):
+            if not has_scattered_pilots(samples, numerology.symbol, mode):
                 return None
             return StationFind(mode, rate, band.centre * rate * (band.width < _EDGELESS))
     return None

@@ -72,7 +72,8 @@ def _rank(record: Record) -> int:
 def _sender(record: Record) -> str:
     if "signal" in record:
         cell = f" cell {record['station']}" if "station" in record else ""
-        return f"{str(record['signal']).upper()}{cell}, {record.get('mode', '')}"
+        doubt = "perhaps " if record.get("named_by_durations") else ""
+        return f"{doubt}{str(record['signal']).upper()}{cell}, {record.get('mode', '')}"
     if "transmitter" in record:
         return str(record.get("address", f"transmitter {record['transmitter']}")) + (
             f", SFO from {record['basis']}" if "basis" in record else ""
