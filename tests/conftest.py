@@ -16,9 +16,11 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 
-# A shell starts a background job with SIGINT ignored. The commands under test would inherit that and miss Ctrl-C.
+# A background job ignores SIGINT, and nohup SIGHUP. The commands under test would inherit that and miss the signal.
 if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
     signal.signal(signal.SIGINT, signal.default_int_handler)
+if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN:
+    signal.signal(signal.SIGHUP, lambda *_: None)  # a handler is not inherited
 
 
 def pytest_addoption(parser):
