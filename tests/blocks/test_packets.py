@@ -3,6 +3,7 @@
 
 import csv
 import inspect
+import math
 import sys
 
 import numpy as np
@@ -116,6 +117,17 @@ def test_the_longest_packets_pass(rng, options):
     packets = payloads(rng, [4091, 1, 4091, 4091])
     samples = shift(sinc_resample(np.pad(on_air(send(packets, **options)), 40), 200e-6), -2.4)
     assert receive(samples + noise(rng, len(samples), 33), **options)[0] == packets
+
+
+@pytest.mark.parametrize(("size", "prefix"), [(512, 8), (512, 40), (2048, 256)])
+@pytest.mark.parametrize("sfo", [-150e-6, 40e-6, 190e-6])
+@pytest.mark.parametrize("last", [1, 1500])
+def test_the_last_packet_of_a_long_fft_does_not_wait_for_more_samples(rng, size, prefix, sfo, last):
+    options = WIDE | {"fft_len": size, "cp_len": prefix, "bps_payload": 4}
+    packets = payloads(rng, [900, 30, last])
+    frames = send(packets, **options)
+    samples = sinc_resample(np.pad(on_air(frames), (0, 100)), sfo)[: math.ceil(sum(map(len, frames)) / (1 + sfo))]
+    assert receive(samples + noise(rng, len(samples), 30), **options)[0] == packets
 
 
 def test_the_stock_receiver_understands_us_and_sets_the_same_tags(rng):

@@ -29,6 +29,7 @@ _LEAST_MOVING = 12  # symbols, in fewer of which a channel is taken to stand sti
 # Where the SFO moves the outer carriers by this much of their spacing, they leak enough to bias η: resample first.
 _LEAKING = 0.002
 _LARGE_FFT = 256
+_ROUNDING = 2  # samples by which a resampled frame may seem to end early
 
 
 class _Batch(NamedTuple):
@@ -76,10 +77,14 @@ class Tracker:
         self._tables = TypedTuple(layout(waveform))
         self._widths = layout(waveform).widths
         self._margin = 2 * waveform.symbol_len
-        self._preamble_len = waveform.lag + waveform.fft_len + 2 * waveform.guard_len + 2  # as windows may move
+        training_len = layout(waveform).lag + waveform.fft_len
+        self._preamble_len = training_len + 2 * waveform.guard_len + 2  # as windows may move
         self._is_prompt = is_prompt
-        training_len = waveform.lag + waveform.fft_len if is_prompt else self._preamble_len
-        self._head_len = training_len + self._standard.header_symbols * waveform.symbol_len
+        header_len = self._standard.header_symbols * waveform.symbol_len
+        self._head_len = self._preamble_len + header_len
+        if is_prompt:  # the shortest packet ends with its head, and sooner if its sender's clock is fast
+            nominal = training_len + header_len
+            self._head_len = nominal - min(int(nominal * checks.MAX_SFO), waveform.cp_len // 4)
         self._by_address = by_address
         self._packets = PacketReader(waveform) if packets else None
         self.corrects_sfo = True
@@ -177,10 +182,12 @@ class Tracker:
         if not self._standard.header_symbols and waveform.payload_symbols != UNKNOWN:
             samples = samples[: round((waveform.payload_symbols + 7) * waveform.symbol_len * 1.01)]
         resampler = Resampler(1 / ratio)
-        steady = np.concatenate([resampler.process(samples), resampler.flush()[: len(samples) * final]])
+        steady = resampler.process(samples)
+        if final or self._is_prompt:  # only the very last samples are inexact, and a window ends before its symbol
+            steady = np.concatenate([steady, resampler.flush()])
         frames["start"] = np.rint((frames["start"] - first) * ratio)
         frames["sfo"] = 0.0
-        if not final and frames["start"][0] + self._head_len > len(steady):
+        if not final and frames["start"][0] + self._head_len > len(steady) + _ROUNDING * self._is_prompt:
             self._needed = self._input.end + 1
             return self._nothing
         results, needed = self._track(steady, frames, 1, final)
