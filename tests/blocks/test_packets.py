@@ -28,6 +28,7 @@ WIDE = {
     "occupied_carriers": ([k for k in range(-200, 201) if k % 25],),
     "pilot_carriers": ((-175, -75, 75, 175),),
 }
+EVEN_WORD = [np.exp(1j * k**3) * (k % 2 == 0 and 0 < abs(k) <= 200) for k in range(-256, 256)]
 FEW = {
     "occupied_carriers": ([k for k in range(-9, 10) if abs(k) not in (0, 5)],),
     "pilot_carriers": ((-5, 5),),
@@ -94,6 +95,9 @@ def test_the_arguments_are_the_stock_blocks(name):
         WIDE,
         FEW | {"bps_payload": 2},
         {"cp_len": 4},
+        {"sync_word2": ()},
+        MOVING | {"sync_word2": (), "bps_payload": 3, "cp_len": 7},
+        WIDE | {"sync_word1": EVEN_WORD, "sync_word2": ()},
     ],
 )
 def test_we_send_what_the_stock_block_sends_and_receive_it(rng, options):
@@ -151,7 +155,9 @@ def test_the_stock_receiver_understands_us_and_sets_the_same_tags(rng):
     ("options", "words"),
     [
         ({"bps_payload": 5}, "1, 2, 3, 4 or 6"),
-        ({"sync_word2": ()}, "both sync words"),
+        ({"sync_word2": (), "sync_word1": [1] * 64}, "only every other carrier"),
+        ({"sync_word2": (), "sync_word1": [0] * 32 + [0, 1] * 16}, "must span all"),
+        ({"sync_word2": (), "cp_len": 40}, "at most half"),
         ({"occupied_carriers": ([*DATA, 7],)}, "one of pilot_carriers"),
         ({"occupied_carriers": ((-2, -1, 1, 2),)}, "length alone takes 12"),
         ({"packet_length_tag_key": ""}, "a tag's name"),
@@ -192,6 +198,21 @@ def test_pdus_in_and_out_with_no_signal_after_the_burst(rng):
     assert metadata["cfo_hz"] == pytest.approx(0.5e6 / 64, abs=1) and {"sfo", "cfo_std", "sfo_std"} <= set(metadata)
     assert readings.records()[-1]["packets_good"] == 2
     assert [mark.offset for mark in air.tags() if str(mark.key) in ("tx_sob", "tx_eob")] == [0, 399, 400, 799]
+
+
+@pytest.mark.parametrize("cfo", [0.0, 1.0, -9.3])
+def test_a_single_sync_word_behind_a_cheap_radio(rng, cfo):
+    options = {"bps_payload": 2, "sync_word2": ()}
+    packets = payloads(rng, [96] * 60)
+    samples = np.convolve(on_air(send(packets, digital.ofdm_tx, **options), 300), [1, 0, 0.3j, 0, 0, -0.2])
+    samples = shift(sinc_resample(np.pad(samples, 40), 80e-6), cfo) + 0.3
+    top, sink, receiver = gr.top_block(), blocks.vector_sink_b(), ofdmsync.ofdm_rx(**options)
+    top.connect(source(samples + noise(rng, len(samples), 20)), receiver, sink)
+    run(top)
+    assert split(sink) == packets
+    (reading,) = receiver.readings()
+    assert abs(reading["cfo"] - cfo / (1 + 80e-6)) < 4 * reading["cfo_std"] < 1e-3
+    assert abs(reading["sfo"] - 80e-6) < 4 * reading["sfo_std"] < 40e-6
 
 
 def test_damaged_and_missing_packets_are_counted(rng):

@@ -129,7 +129,7 @@ class ofdm_tx(gr.hier_block2):
             standard.occupied_carriers,
             standard.pilot_carriers,
             standard.pilot_symbols,
-            [standard.sync_word1, standard.sync_word2],
+            [standard.sync_word1] if standard.has_one_word else [standard.sync_word1, standard.sync_word2],
             key,
         )
         chain = [

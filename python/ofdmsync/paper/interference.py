@@ -58,6 +58,12 @@ def _take_out_channel(pair: np.ndarray, training: np.ndarray, basis: np.ndarray,
 
 
 @routine
+def significant_multiple(along: complex, energy: float, noise: float) -> complex:
+    """Return the least-squares multiple of a pattern, or 0 if noise explains it. `along` is their inner product."""
+    return along * (1 / energy) if power(along) > _SIGNIFICANT * noise * energy else 0j
+
+
+@routine
 def dc_offset(
     spectra: np.ndarray, marks: np.ndarray, training: np.ndarray, basis: np.ndarray, size: int, work: np.ndarray
 ) -> complex:
@@ -72,11 +78,7 @@ def dc_offset(
     left = energy_of(marks[0]) + energy_of(marks[1])
     rest = energy_of(spectra[0]) + energy_of(spectra[1])
     dimensions = 2 * size - (len(basis) or size)
-    return (
-        along * (1 / left)
-        if left > _LEAST_APART * whole and power(along) / left > _SIGNIFICANT * rest / dimensions
-        else 0j
-    )
+    return significant_multiple(along, left, rest / dimensions) if left > _LEAST_APART * whole else 0j
 
 
 _TONE_CHANCE = 1e-4  # that noise is taken for a tone, which does no harm

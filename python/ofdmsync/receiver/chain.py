@@ -10,6 +10,7 @@ import numpy as np
 from ..dsp.sample_buffer import NO_SAMPLES
 from ..paper.estimators import may_be_biased
 from .clock.sorting import Observation
+from .detection.one_word import OneWordSynchroniser, with_prior
 from .detection.synchroniser import Preambles, Synchroniser
 from .readings import Readings
 from .records import Frames, reasons
@@ -89,6 +90,13 @@ class Totals:
         return seen, np.stack([preambles.channels, (payloads or preambles).channels], axis=1), is_seen
 
 
+def _synchroniser(settings: Settings) -> Synchroniser:
+    waveform = settings.waveform
+    if waveform.framing.has_one_word:
+        return OneWordSynchroniser(waveform, settings.max_cfo, settings.is_prompt)
+    return Synchroniser(waveform, settings.method, settings.max_cfo, settings.taps, is_prompt=settings.is_prompt)
+
+
 _WORTH_A_THREAD = 1 << 16  # samples; a caller that brings fewer is keeping pace, and wants its frames at once
 
 
@@ -107,9 +115,7 @@ class Chain:
         self._on_frames = on_frames
         self.timebase = Timebase(settings.waveform_rate)
         self._converter = settings.corrector() if settings.needs_conversion else None
-        self.synchroniser = Synchroniser(
-            settings.waveform, settings.method, settings.max_cfo, settings.taps, is_prompt=settings.is_prompt
-        )
+        self.synchroniser = _synchroniser(settings)
         self.tracker = (
             Tracker(
                 settings.waveform,
@@ -195,6 +201,8 @@ class Chain:
         else:
             earlier = self._tracking.result() if self._tracking else None
             starts = starts_of(*(found.frames[key] for key in ("frame", "start", "cfo", "sfo")))
+            if self._settings.waveform.framing.has_one_word:
+                starts = with_prior(starts, found.frames)
             self.tracker.feed(samples if self._settings.has_lengths else self.synchroniser.released, starts, final)
             self._tracking = self._thread.submit(self.tracker.track, False, settled) if in_thread else None
             for payloads in filter(None, (earlier, None if in_thread else self.tracker.track(final, settled))):

@@ -42,6 +42,11 @@ class OfdmTx(Standard):
     sync_word2: tuple
     scramble_bits: bool
     known_bits: int = 0  # a payload point, if they are known. Otherwise each packet shows its own modulation
+    sends_word2: bool = True
+
+    @property
+    def has_one_word(self) -> bool:
+        return not self.sends_word2
 
     def arguments(self) -> Arguments:
         return {name: getattr(self, name) for name in _STORED}
@@ -86,7 +91,10 @@ class OfdmTx(Standard):
 
     def grids(self, outline: Outline) -> list[Grid]:
         carriers, pilots, data = self._cells
-        return [Grid(carriers, outline.known_symbols, pilots, data)]
+        training = outline.known_symbols
+        if self.has_one_word:  # it is interpolated to all carriers, and then counts as a flat symbol of its own power
+            training = np.outer([0, 1], np.full(len(carriers), np.sqrt(np.mean(np.abs(training[0]) ** 2))))
+        return [Grid(carriers, training, pilots, data)]
 
     @cached_property
     def cell_order(self) -> np.ndarray:
@@ -129,6 +137,7 @@ class OfdmTx(Standard):
 
     def read(self, outline: Outline, values: np.ndarray, snrs: np.ndarray) -> np.ndarray:
         formats = super().read(outline, values, snrs)
+        formats["first"] -= outline.lag * self.has_one_word
         values = np.nan_to_num(values) / self._scale
         header = values[:, 0, self._columns(0)]
         payload = values[:, 1, self._columns(1)]
@@ -203,7 +212,8 @@ def _sync_word(name: str, given: object, size: int, active: list[int], first: bo
     if given is not None:
         word = checks.vector(name, given)
         if len(word) != size:
-            raise InputError(f"{name} must have fft_len = {size} values, not {len(word)}: both sync words are needed")
+            hint = "" if first or len(word) else ": both sync words are needed, except by ofdm_rx and ofdm_tx"
+            raise InputError(f"{name} must have fft_len = {size} values, not {len(word)}{hint}")
         return tuple(word.tolist())
     return sync_word(size, active, first)
 
@@ -279,5 +289,5 @@ def waveform_arguments(
     }
 
 
-_STORED = [item.name for item in fields(OfdmTx) if item.name != "known_bits"]
+_STORED = [item.name for item in fields(OfdmTx) if item.name not in ("known_bits", "sends_word2")]
 ARGUMENTS = (*_STORED, "packet_length_tag_key", "bps_payload", "rolloff", "debug_log", "preamble")

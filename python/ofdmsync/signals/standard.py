@@ -78,6 +78,11 @@ class Standard:
     rates: ClassVar[tuple[float, ...]] = ()  # the usual sample rates, likeliest first
     raster: ClassVar[float] = 0.0  # Hz between channels
 
+    @property
+    def has_one_word(self) -> bool:
+        """Whether only the first training symbol is sent. The second then just sets the payload's level."""
+        return False
+
     def kinds(self, outline: Outline) -> list[Kind]:
         return [Kind(outline.name)]
 

@@ -12,9 +12,9 @@ import numpy as np
 from ...dsp.kernels.fft import fft
 from ...dsp.kernels.jit import inlined, routine
 from ...dsp.kernels.lanes import eights, get, put, total
-from ...dsp.kernels.vectors import copy, energy_of, fill, is_finite, phasor, power, scaled, trimmed_mean
+from ...dsp.kernels.vectors import copy, energy_of, fill, inner, is_finite, phasor, power, scaled, trimmed_mean
 from ...paper import kim
-from ...paper.interference import dc_offset, level, project
+from ...paper.interference import dc_offset, level, project, significant_multiple
 from ...paper.training import channel_centre, strongest
 from ...signals.standard import Format
 from .state import Cells, Channel, Head, Layout, Start, Symbol, Track
@@ -266,31 +266,12 @@ def _fit(spectra: np.ndarray, layout: Layout, rows: np.ndarray) -> kim.Fit:
 
 
 @routine
-def acquire(
-    x: np.ndarray,
-    frame: Start,
-    cells: Cells,
-    layout: Layout,
-    head: Head,
-    sums: np.ndarray,
-    preamble: Preamble,
-    symbol: Symbol,
+def _from_two_symbols(
+    x: np.ndarray, cells: Cells, layout: Layout, head: Head, sums: np.ndarray, preamble: Preamble, symbol: Symbol
 ) -> None:
-    """Fill `head`, and `sums` with Σ received·sent* as the channel is midway between the training symbols."""
     size = layout.size
     lag = layout.lag
     spectra = preamble.spectra
-    head.window = frame.start - layout.cp_len // 2
-    head.origin = lag / 2
-    head.dc = 0
-    head.start = frame.start
-    head.ignores_sfo = frame.ignores_sfo
-    head.removed = frame.cfo * (1 + frame.sfo)
-    head.sfo = frame.sfo
-    head.scale = 1 / np.sqrt(energy_of(x[head.window + lag : head.window + lag + size]))
-    head.usable = 0 < head.scale < np.inf and abs(frame.cfo) <= size and abs(frame.sfo) < 0.1
-    if not head.usable:
-        return
     _place_window(x, head, 0 if layout.identical else lag, layout.cp_len, cells.training[1], layout, symbol)
     _both_spectra(x, head, cells, layout, preamble, symbol)
     found = _fit(spectra, layout, preamble.equalised)
@@ -305,7 +286,77 @@ def acquire(
     # Without given deviations, a start that the preamble does not bear out counts as that much less certain.
     per_sample = 2 * np.pi / size
     head.phase_rate_var = (found.centre_var + (found.phase + found.centre * found.slope) ** 2) / lag**2
-    head.slope_rate_var = (found.slope_var + (found.slope - per_sample * lag * frame.sfo) ** 2) / lag**2
+    head.slope_rate_var = (found.slope_var + (found.slope - per_sample * lag * head.sfo) ** 2) / lag**2
+
+
+@routine
+def _interpolate(spectrum: np.ndarray, layout: Layout, gains: np.ndarray) -> None:
+    """Write the channel that a single sync word shows to `gains`. Leave in `spectrum` what it does not explain."""
+    fill(gains, 0.0)
+    for i in range(len(layout.places)):
+        for j in range(layout.word_places.shape[1]):
+            gains[layout.places[i]] += spectrum[layout.word_places[i, j]] * layout.word_weights[i, j]
+    for i in range(len(spectrum)):
+        spectrum[i] = (spectrum[i] - gains[i] * layout.word[i]) * (i < layout.size)
+
+
+@routine
+def _from_one_word(
+    x: np.ndarray, cells: Cells, layout: Layout, head: Head, sums: np.ndarray, preamble: Preamble, symbol: Symbol
+) -> None:
+    """Interpolate the channel between the word's carriers. What that leaves shows the DC offset and the noise."""
+    rest = symbol.seen
+    mark = preamble.mark
+    marked_gains = preamble.marks[0]
+    _place_window(x, head, 0, layout.cp_len, layout.word, layout, symbol)
+    _spectrum(x, head, 0, layout, symbol)
+    fill(symbol.windows[0], 1.0)
+    _transform(symbol.windows, head, 0, layout, mark)
+    _interpolate(rest, layout, sums)
+    _interpolate(mark, layout, marked_gains)
+    offset = significant_multiple(inner(mark, rest), energy_of(mark), energy_of(rest) / layout.size)
+    head.dc = offset * (1 / head.scale)
+    noise = 0.0
+    empty = 0
+    for place in layout.places:
+        sums[place] = (sums[place] - offset * marked_gains[place]) * power(cells.training[1, place])
+        if layout.word[place] == 0:
+            noise += power(rest[place] - offset * mark[place])
+            empty += 1
+    head.noise = max(noise / max(empty, 1), _LEAST_NOISE)
+    head.usable = is_finite(noise)
+
+
+@routine
+def acquire(
+    x: np.ndarray,
+    frame: Start,
+    cells: Cells,
+    layout: Layout,
+    head: Head,
+    sums: np.ndarray,
+    preamble: Preamble,
+    symbol: Symbol,
+) -> None:
+    """Fill `head`, and `sums` with Σ received·sent* as the channel is midway between the training symbols."""
+    size = layout.size
+    lag = layout.lag
+    head.window = frame.start - layout.cp_len // 2
+    head.origin = lag / 2
+    head.dc = 0
+    head.start = frame.start
+    head.ignores_sfo = frame.ignores_sfo
+    head.removed = frame.cfo * (1 + frame.sfo)
+    head.sfo = frame.sfo
+    head.scale = 1 / np.sqrt(energy_of(x[head.window + lag : head.window + lag + size]))
+    head.usable = 0 < head.scale < np.inf and abs(frame.cfo) <= size and abs(frame.sfo) < 0.1
+    if not head.usable:
+        return
+    if lag:
+        _from_two_symbols(x, cells, layout, head, sums, preamble, symbol)
+    else:
+        _from_one_word(x, cells, layout, head, sums, preamble, symbol)
+    per_sample = 2 * np.pi / size
     if is_finite(frame.cfo_std + frame.sfo_std):
         head.phase_rate_var = (per_sample * frame.cfo_std) ** 2
         head.slope_rate_var = (per_sample * frame.sfo_std) ** 2

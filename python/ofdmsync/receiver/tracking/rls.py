@@ -69,11 +69,13 @@ def begin(track: Track, sums: np.ndarray, half_distance: float, cells: Cells, ch
     head = track.head
     per_sample = 2 * np.pi / cells.size
     trained = 0.0
+    carriers = 0
     copy(sums, channel.sums)
     for i in range(len(channel.sums)):
         channel.weights[i] = power(cells.training[0, i]) + power(cells.training[1, i])
         trained += channel.weights[i]
-    trained /= energy_of(cells.training[1])  # symbols
+        carriers += cells.training[1, i] != 0
+    trained /= carriers  # symbols of unit power
     channel_fit.solve(track.noise, cells.basis, channel, symbol.spare, channel.gains)
     channel_fit.invert(channel)
     channel_fit.choose_carriers(track, half_distance, cells, channel)

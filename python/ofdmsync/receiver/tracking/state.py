@@ -19,6 +19,7 @@ from ...dsp.kernels.lanes import padded
 from ...paper.training import template
 from ...signals.standard import Grid
 from ...signals.waveform import Waveform
+from ..detection.one_word import interpolator, word_of
 
 _LARGEST_BASIS = 1 << 19  # carriers × taps; beyond it each carrier's gain is estimated by itself
 
@@ -26,7 +27,7 @@ _LARGEST_BASIS = 1 << 19  # carriers × taps; beyond it each carrier's gain is e
 class Layout(NamedTuple):
     size: int
     cp_len: int
-    lag: int
+    lag: int  # 0 if there is only one training symbol
     reach: int  # the longest channel that is looked for
     identical: bool
     plan: Plan
@@ -36,6 +37,10 @@ class Layout(NamedTuple):
     pilot_places: np.ndarray  # the bins that ever hold a pilot
     equalisers: np.ndarray
     polarity: np.ndarray
+    # For a single sync word: its value in each bin, and the bins and weights that give each carrier's gain.
+    word: np.ndarray
+    word_places: np.ndarray
+    word_weights: np.ndarray
     # The rest have a row a grid, padded with zeros, and become `Cells`.
     training: np.ndarray
     pilots: np.ndarray
@@ -72,10 +77,21 @@ def cells_of(layout: Layout, grid: int) -> Cells:
 
 def _basis(waveform: Waveform, grid: Grid) -> np.ndarray:
     delays = np.arange(-1, waveform.cp_len + 2) - waveform.cp_len / 2
-    if len(grid.carriers) * len(delays) > _LARGEST_BASIS or not np.allclose(np.abs(grid.training[1]), 1):
+    levels = np.abs(grid.training[1])
+    if len(grid.carriers) * len(delays) > _LARGEST_BASIS or not np.allclose(levels, levels[0]):
         return np.zeros((0, len(grid.carriers)))
     angles = 2 * np.pi * np.outer(grid.carriers, delays) / waveform.fft_len
     return scipy.linalg.orth(np.cos(angles) + np.sin(angles), 1e-2).T  # for delays even about 0, this spans the same
+
+
+def _word_tables(waveform: Waveform, places: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    word = np.zeros(padded(waveform.fft_len), np.complex64)
+    if not waveform.framing.has_one_word:
+        return word, np.zeros((0, 0), np.uint32), np.zeros((0, 0), np.complex64)
+    used, values = word_of(waveform)
+    word[places[used]] = values
+    neighbours, weights = interpolator(waveform)
+    return word, places[used][neighbours], (weights / values[neighbours]).astype(np.complex64)
 
 
 @lru_cache(maxsize=16)
@@ -83,6 +99,7 @@ def layout(waveform: Waveform) -> Layout:
     size = waveform.fft_len
     known = template(waveform)
     grids = waveform.framing.grids(waveform.outline)
+    has_one_word = waveform.framing.has_one_word
     period = math.lcm(*(len(grid.pilots) for grid in grids))
     bases = [_basis(waveform, grid) for grid in grids]
     lowest = min(numbers.min() for numbers in (known.carriers, *(grid.carriers for grid in grids)))
@@ -101,8 +118,8 @@ def layout(waveform: Waveform) -> Layout:
     return Layout(
         size,
         waveform.cp_len,
-        waveform.lag,
-        known.reach,
+        0 if has_one_word else waveform.lag,
+        min(known.reach, size // 4) if has_one_word else known.reach,  # the word repeats after half its length
         known.identical,
         make_plan(size, np.complex64),
         (np.arange(padded(size)) + lowest).astype(np.float32),
@@ -111,6 +128,7 @@ def layout(waveform: Waveform) -> Layout:
         bins_of(pilots),
         known.equalisers,
         waveform.pilot_polarity.astype(np.float32),
+        *_word_tables(waveform, bins_of(known.carriers)),
         in_bins([grid.training for grid in grids], np.complex64),
         in_bins([np.tile(grid.pilots, (period // len(grid.pilots), 1)) for grid in grids], np.complex64),
         in_bins([np.tile(grid.data, (period // len(grid.data), 1)) for grid in grids], np.float32),
