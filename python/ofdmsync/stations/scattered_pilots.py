@@ -11,6 +11,7 @@ from ..signals.broadcast import Mode
 _T2_PILOT_SYMBOLS = 2, 4, 16  # after which DVB-T2's patterns come again. DVB-T and ISDB-T have 4
 _PILOT_DEVIATIONS = 5.0  # of the count of symbols that chance would give
 _PILOT_RISE = 1.4  # of the usual likeness, against that at the neighbouring lags
+_MOST_PILOTS = 0.65  # of the power; DRM's densest have half. More repeats only where one frame is sent in a loop
 _MOST_WINDOWS = 600
 _USUAL_SFO = 2.5e-4  # by which `symbol` may be wrong
 
@@ -40,5 +41,5 @@ def has_scattered_pilots(samples: np.ndarray, symbol: float, mode: Mode) -> bool
         other = max(after, before[: len(after)], key=np.sum)
         wins = np.sign(own[: len(other)] - other)
         if wins.sum() > _PILOT_DEVIATIONS * math.sqrt(len(wins)) and np.median(own) > _PILOT_RISE * np.median(other):
-            return True
+            return bool(np.median(own) < _MOST_PILOTS**2 * np.median(_likeness(samples, symbol, 0)))
     return False
