@@ -24,6 +24,7 @@ import scipy.ndimage
 import scipy.signal
 
 from ..dsp.spectral_lines import line_gains
+from .exact_prefixes import exact_period
 from .occupancy import Band, cut_out, in_use
 
 _OVERSAMPLING = 2.0  # so that a whole lag is near enough
@@ -44,6 +45,7 @@ _PLAIN_PREFIX = 0.7
 _PLAIN_GAP = 0.45
 _PLAIN_SHARE = 0.3
 _LEAST_PLAIN = 7  # symbols
+_FEW_SYMBOLS = 60
 _PREFIXES = 1 / 140, 0.85  # that are searched, as shares of N. DVB-T2's shortest is 1/128
 _LONGEST_PREFIX = 0.8  # DRM's is 11/14
 _NARROWEST = 3.0  # prefix. Nearer to the lag, u repeats because it shares a sample
@@ -232,6 +234,15 @@ def _prove(x: np.ndarray, lag: float, needs_both: bool) -> _Proof | None:
     return _Proof(height, lag, period, found[0] / chance) if is_proven else None
 
 
+def _with_exact(proofs: list[_Proof], x: np.ndarray, lags: set[int]) -> list[_Proof]:
+    """Where there are few symbols, exact repeats are surer than a faint average, and take its place."""
+    if any(proof.clarity > _PLAIN_DEVIATIONS for proof in proofs):
+        return proofs
+    periods = {lag: exact_period(x, lag) for lag in lags if len(x) < _FEW_SYMBOLS * lag}
+    exact = [_Proof(1.0, lag, period, _PLAIN_DEVIATIONS + 1) for lag, period in periods.items() if period]
+    return exact or proofs
+
+
 def _loop_length(x: np.ndarray) -> float:
     """Return after how many samples nearly all comes again, as when a file is sent in a loop."""
     correlation = _without_lines(x[:_LOOP_SAMPLES])[1][_SHORTEST:]
@@ -276,9 +287,13 @@ def find_numerology(spectrum: np.ndarray, band: Band, is_retry: bool = False) ->
         prove = partial(_prove, x, needs_both=needs_both)
         lags = _correlated_lags(correlation, len(x))
         first = pool.map(prove, lags)
-        others = pool.map(prove, set(_matching_lags(x)) - set(lags))
-        proofs = sorted(filter(None, [*first, *others]), key=lambda proof: proof.lag)
+        matching = set(_matching_lags(x))
+        others = pool.map(prove, matching - set(lags))
+        proofs = list(filter(None, [*first, *others]))
     proofs = [proof for proof in proofs if proof.clarity > _PLAIN_DEVIATIONS or not is_retry]
+    if not needs_both:
+        proofs = _with_exact(proofs, x, matching.union(lags))
+    proofs.sort(key=lambda proof: proof.lag)
     loop = min(_loop_length(whole) * used, len(x)) if proofs else 0.0  # what comes once holds no more symbols either
     proofs = [
         proof
