@@ -245,6 +245,26 @@ def test_durations_alone_make_no_broadcast_and_the_advised_command_works(cli, tm
     assert max(link.errors(reading)) < 4
 
 
+def test_a_loop_of_sixteen_symbols_is_no_pattern_of_pilots(rng):
+    link = Link(256, 64, -104, 104, "four times", "16qam", symbols=12, frames=8, pause=0, is_looped=True)
+    assert ofdmsync.identify(link.record(rng)[1], link.rate)[0]["kind"] == "ofdm"
+
+
+@pytest.mark.parametrize("link", [Link(symbols=60), replace(SOUND, size=256, prefix=32, high=85, frames=2)])
+@pytest.mark.parametrize("turn", [0.1, 0.25])
+def test_a_path_that_moves_slowly_widens_the_deviation(rng, link, turn):
+    """It turns by so few radians that the recording's quarters hardly differ."""
+    worst = []
+    for phase in np.arange(6):
+        sent = link.sent(rng)
+        air = np.pad(sent, 200)
+        air = air + 0.3 * np.roll(air, 2) * np.exp(1j * (phase + turn * np.linspace(0, 1, len(air))))
+        heard = replace(link, snr_db=13).heard(rng, air)
+        result = ofdmsync.analyze(heard, samp_rate=link.rate, sent=sent.real if link.is_real else sent)
+        worst.append(max(link.errors(result.readings[0])))
+    assert max(worst) < 4
+
+
 def test_calibrate_does_not_take_a_link_for_the_broadcast_whose_durations_it_has(cli, tmp_path, rng):
     link = Link(128, 32, -51, 51, pause=0, frames=80, cfo_hz=100)
     np.save(tmp_path / "link.npy", link.record(rng)[1])
@@ -267,7 +287,7 @@ def test_a_broadcast_is_known_by_its_pilots(rng, name):
     assert ofdmsync.identify(samples, rate)[0]["kind"][:3] == name[:3]
 
 
-@pytest.mark.parametrize(("size", "prefix"), [(64, 16), (512, 64)])
+@pytest.mark.parametrize(("size", "prefix"), [(64, 16), (64, 8), (128, 8), (512, 64)])
 def test_fourteen_symbols_show_their_numerology(rng, size, prefix):
     link = Link(size, prefix, -size * 2 // 5, size * 2 // 5, "once", symbols=13, frames=1, pause=0, snr_db=30)
     (signal,) = ofdmsync.identify(link.record(rng)[1], 1e6)

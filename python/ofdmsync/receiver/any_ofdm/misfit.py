@@ -8,16 +8,36 @@ change, relative to the channel, and the fits widen their deviations by it.
 
 import numpy as np
 import scipy.fft
+import scipy.signal
+from scipy.special import chdtri
 
 _TIMES = 4  # parts of the recording that are compared
 _RAMP = 9.6  # a steady change's square, over the variance of its four parts
 _CELL_BANDS = 16
 _CELLS_MOVED = 2.5  # times what noise gives
 _ROW = 128  # samples
+_TAPERED = 0.1  # of a row. A full taper would waste half the evidence
 _ERRORS_MOVED = {32: 1.6, 4: 2.5}  # times what noise gives, by the number of bands. Few bands show slow changes best
 _SPOILT = 4.0  # times the usual error's power, as next to lost samples
 _ABOVE_THE_FLOOR = 4.0
 _GROSS = 0.25  # of the model's power. Clipping leaves less
+_BY_CHANCE = 0.01  # how often noise alone passes for a steady change
+
+
+def _steady_change(products: np.ndarray, weights: np.ndarray) -> float:
+    """Return the square of a straight line's rise from the first row to the last, or 0 if noise explains it.
+
+    A column is a band, whose relative changes are `products` / `weights`. Slow motion is nearly such a line, and shows
+    in it long before it does between parts.
+    """
+    times = np.linspace(0, 1, len(products))[:, None]
+    times = times - np.sum(times * weights, axis=0) / weights.sum(axis=0)
+    spreads = np.sum(times**2 * weights, axis=0)
+    rises = np.abs(np.sum(times * products, axis=0)) ** 2 / spreads
+    by_noise = np.sum(np.abs(times * products) ** 2, axis=0) / spreads
+    freedom = by_noise.sum() ** 2 / np.sum(by_noise**2) * (2 if np.iscomplexobj(products) else 1)
+    is_significant = rises.sum() > by_noise.sum() * chdtri(freedom, _BY_CHANCE) / freedom
+    return float((rises.sum() - by_noise.sum()) / spreads.sum()) if is_significant else 0.0
 
 
 def motion_in_cells(cells: np.ndarray) -> float:
@@ -32,7 +52,10 @@ def motion_in_cells(cells: np.ndarray) -> float:
     means = powers.mean(axis=1)
     by_noise = np.mean(powers.var(axis=1, ddof=1), axis=0) / count
     changes = means.var(axis=0, ddof=1) - _CELLS_MOVED * by_noise
-    return _RAMP * max(0.0, float(np.mean(changes / means.mean(axis=0)))) / 4  # a power changes twice as much
+    between_parts = _RAMP * float(np.mean(changes / means.mean(axis=0)))
+    levels = np.broadcast_to(means.mean(axis=0), (_TIMES * count, bands))
+    steadily = _steady_change(powers.reshape(-1, bands) - levels, levels)
+    return max(between_parts, steadily) / 4  # a power changes twice as much
 
 
 def motion_in_errors(errors: np.ndarray, model: np.ndarray) -> float:
@@ -40,7 +63,7 @@ def motion_in_errors(errors: np.ndarray, model: np.ndarray) -> float:
     count = model.size // _ROW // _TIMES
     if not count:
         return 0.0
-    taper = np.hanning(_ROW).astype(np.float32)
+    taper = scipy.signal.windows.tukey(_ROW, _TAPERED).astype(np.float32)
     errors, model = (
         scipy.fft.fft(x.ravel()[: _TIMES * count * _ROW].reshape(_TIMES, count, _ROW) * taper) for x in (errors, model)
     )
@@ -49,13 +72,15 @@ def motion_in_errors(errors: np.ndarray, model: np.ndarray) -> float:
     shares = [0.0]
     for bands, moved in _ERRORS_MOVED.items():
         products = (errors * model.conj()).reshape(_TIMES, count, bands, -1).sum(axis=3)
-        energies = (np.abs(model) ** 2).reshape(_TIMES, count, bands, -1).sum(axis=(1, 3)) + 1e-30
+        weights = (np.abs(model) ** 2).reshape(_TIMES, count, bands, -1).sum(axis=3) + 1e-20
+        energies = weights.sum(axis=1)
         sums = products.sum(axis=1)
         sums -= energies * sums.sum(axis=0) / energies.sum(axis=0)  # what all parts share has not moved
         changes = np.sum(np.abs(sums) ** 2 / energies)
         by_noise = np.sum(np.sum(np.abs(products) ** 2, axis=1) / energies)
-        shares.append(float((changes - moved * by_noise) / energies.sum()))
-    return _RAMP * max(shares)
+        shares.append(_RAMP * float((changes - moved * by_noise) / energies.sum()))
+        shares.append(_steady_change(products.reshape(-1, bands), weights.reshape(-1, bands)))
+    return max(shares)
 
 
 def gross_misfit(sent: np.ndarray, model: np.ndarray, residual: np.ndarray) -> float:
