@@ -245,6 +245,14 @@ def test_durations_alone_make_no_broadcast_and_the_advised_command_works(cli, tm
     assert max(link.errors(reading)) < 4
 
 
+def test_a_learnt_loop_counts_as_one_frame_even_if_its_carriers_cannot_be_followed(rng, monkeypatch):
+    monkeypatch.setattr("gnuradio.ofdmsync.survey.planning.measure_blind", lambda *_: None)
+    link = Link(modulation="16qam", frames=25, is_looped=True, snr_db=28)
+    result = link.analyze(rng)
+    of_one = np.median([frame["tracked_sfo_std"] for frame in result.frames if "tracked_sfo_std" in frame])
+    assert 0.8 * of_one < result.readings[0]["sfo_std"] < 1.3 * of_one
+
+
 def test_a_loop_of_sixteen_symbols_is_no_pattern_of_pilots(rng):
     link = Link(256, 64, -104, 104, "four times", "16qam", symbols=12, frames=8, pause=0, is_looped=True)
     assert ofdmsync.identify(link.record(rng)[1], link.rate)[0]["kind"] == "ofdm"

@@ -29,7 +29,7 @@ _SURE = 0.13  # of the gap between two whole numbers: the deviation within which
 _COMPARED_RUNS = 9  # the longest
 _HEAD = 5  # symbols. Preamble and header may have levels of their own, as may the padding in the last symbol
 _LEAST_COVERED = 0.3  # of the signal's time. With a false numerology, symbols are found in little of it
-_LEAST_LOOP = 3  # symbols
+LEAST_LOOP = 3  # symbols
 _LEAKS = 0.004  # subcarriers of CFO that are put down to echoes and leaks, when two estimates are compared
 
 
@@ -217,7 +217,7 @@ def measure_blind(
     assert fit
     if fit.basis == "prefixes" and not (fit.nominal and view.covered > _LEAST_COVERED):
         return None  # nothing has borne the numerology out
-    if loop := find_loop(view.x, _LEAST_LOOP * symbol / view.step):
+    if loop := find_loop(view.x, LEAST_LOOP * symbol / view.step):
         in_samples = Estimate(loop.period.value * view.step, loop.period.variance * view.step**2)
         fit = _sharpened(fit, loop._replace(period=in_samples), view.shift)
     return view.widened(fit)

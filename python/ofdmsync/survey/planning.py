@@ -21,12 +21,13 @@ from ..receiver.any_ofdm.loop import find_loop
 from ..receiver.chain import Chain
 from ..receiver.clock.clock import ASSUMED_RATE
 from ..receiver.clock.drift import SFO_DRIFT
+from ..receiver.records import TransmitterRecord
 from ..receiver.settings import Settings
 from ..signals.gr_ofdm import OfdmTx
 from ..signals.waveform import Waveform
 from . import diagnosis
 from .any_link import LinkOffsets, blind_offsets
-from .blind import BlindFit, Motion, measure_blind, with_sfo
+from .blind import LEAST_LOOP, BlindFit, Motion, measure_blind, with_sfo
 from .diagnosis import Findings, NotFound, WantedFrames, with_presets
 from .known_signals import PROOF_SYMBOLS, FrameFind, receive_stretch
 from .learning import Learnt, learn
@@ -122,6 +123,11 @@ def _is_denied(learnt: Learnt, link: LinkOffsets, fit: BlindFit) -> bool:
     return is_far_sharper or (reading["sfo"] - sfo.value) ** 2 > _DISAGREES**2 * (variance + sfo.variance)
 
 
+def _as_one_frame(reading: TransmitterRecord, motion: Motion) -> Motion:
+    """The copies of one frame have the same errors, so add the variance that averaging them seemed to take away."""
+    return motion._replace(sfo=motion.sfo + (reading["frames"] - 1) * reading["sfo_std"] ** 2)
+
+
 class _Planner:
     def __init__(self, recording: Recording, request: Request) -> None:
         self._recording = recording
@@ -167,8 +173,11 @@ class _Planner:
         plan = Plan(recording, learnt.find.settings, learnt=learnt, applied=learnt.find, motion=motion)
         is_users_way = request.frame_period or request.track is not None or request.modulation or request.ppm
         senders = sum(reading["frames"] > 1 for reading in learnt.readings)  # one frame alone may be an alias
-        if not (fit and link and link.sfo) or senders > 1 or is_users_way:
+        if senders > 1 or is_users_way:
             return plan
+        if not (fit and link and link.sfo):
+            is_loop = fit.loop if fit else find_loop(samples, signal.numerology.symbol * LEAST_LOOP)
+            return plan._replace(motion=_as_one_frame(learnt.readings[0], motion)) if is_loop else plan
         if _is_denied(learnt, link, fit):
             return plan._replace(settings=replace(plan.settings, track=False, packets=False), link=link)
         if fit.loop and fit.basis == "prefixes":  # its copies of one frame have the same errors, and count as one
