@@ -8,9 +8,9 @@ channel. It falls in proportion to the noise power.
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from ..dsp import checks
+from ..dsp.subspaces import orthonormal_basis
 from ..signals.waveform import Waveform
 from .channel import complex_noise
 from .equations import carrier_waves, frequency_response
@@ -41,7 +41,7 @@ def _time_domain(
     by_cfo = ramp * (1 + sfo) * (delays @ waves)
     by_sfo = ramp * (delays * (waveform.carriers + cfo) @ waves)
     if not known:
-        basis = scipy.linalg.orth((delays @ waves).T)
+        basis = orthonormal_basis((delays @ waves).T)
         by_cfo, by_sfo = (d - d @ basis.conj() @ basis.T for d in (by_cfo, by_sfo))
     pairs = (by_cfo, by_cfo), (by_cfo, by_sfo), (by_sfo, by_sfo)
     return _invert(*(2 * np.sum(taps @ (a @ b.conj().T) * taps.conj(), axis=-1).real for a, b in pairs))

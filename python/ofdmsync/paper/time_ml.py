@@ -9,10 +9,10 @@ from functools import lru_cache
 
 import numpy as np
 import scipy.fft
-import scipy.linalg
 import scipy.sparse
 
 from ..dsp.checks import MAX_SFO
+from ..dsp.subspaces import svd
 from ..signals.frames import preamble_times, unit_training
 from ..signals.waveform import Waveform
 
@@ -56,7 +56,7 @@ class _Model:
         )
         # Taps are nearly dependent when the band is not full, so work in an orthonormal basis of what they span.
         delays = unit_training(waveform)[:, None] * np.exp(-1j * np.outer(self.omega, first + np.arange(taps)))
-        _, strengths, mix = scipy.linalg.svd(self.synthesise(delays.T, np.zeros(taps)).T, full_matrices=False)
+        _, strengths, mix = svd(self.synthesise(delays.T, np.zeros(taps)).T)
         rank = int(np.sum(strengths > _NEGLIGIBLE_TAP * strengths[0]))
         self.basis = delays @ (mix[:rank].conj().T / strengths[:rank])
 

@@ -10,12 +10,12 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from ...dsp.filters import PhaseLine, RateFilter
 from ...dsp.kernels.fft import Plan, make_plan
 from ...dsp.kernels.jit import Struct, routine
 from ...dsp.kernels.lanes import padded
+from ...dsp.subspaces import orthonormal_basis
 from ...paper.training import template
 from ...signals.standard import Grid
 from ...signals.waveform import Waveform
@@ -81,7 +81,7 @@ def _basis(waveform: Waveform, grid: Grid) -> np.ndarray:
     if len(grid.carriers) * len(delays) > _LARGEST_BASIS or not np.allclose(levels, levels[0]):
         return np.zeros((0, len(grid.carriers)))
     angles = 2 * np.pi * np.outer(grid.carriers, delays) / waveform.fft_len
-    return scipy.linalg.orth(np.cos(angles) + np.sin(angles), 1e-2).T  # for delays even about 0, this spans the same
+    return orthonormal_basis(np.cos(angles) + np.sin(angles), 1e-2).T  # for delays even about 0, this spans the same
 
 
 def _word_tables(waveform: Waveform, places: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
