@@ -66,6 +66,12 @@ def _fractional_cfo(x: np.ndarray, shape: Shape) -> float:
     return prefix_cfo(sums * np.abs(sums)).value
 
 
+def _fourth_powers(payloads: np.ndarray, noise: float) -> np.ndarray:
+    """Return them summed over the frames, a row a symbol, with each carrier weighted by its amplitude."""
+    powers = np.mean(np.abs(payloads) ** 2, axis=(0, 1))
+    return np.sum(payloads**4 / (powers + noise) ** 1.5, axis=0, dtype=complex)
+
+
 def _drift(frames: Frames, shape: Shape, stock: Stock | None) -> tuple[float, float]:
     """Return the phase and the delay by which each symbol differs from the one before."""
     first, second = frames.training
@@ -85,7 +91,7 @@ def _drift(frames: Frames, shape: Shape, stock: Stock | None) -> tuple[float, fl
     rows = frames.payloads[:, :_LEARNT_SYMBOLS]
     if not rows.size:
         return 0.0, 0.0
-    fourths = np.sum(rows**4 / (np.mean(np.abs(rows) ** 2, axis=(0, 1)) + frames.noise) ** 1.5, axis=0, dtype=complex)
+    fourths = _fourth_powers(rows, frames.noise)
     delays, sums = best_slope(np.sum(fourths[1:] * fourths[:-1].conj(), axis=0), min(4 * reach, shape.fft_len / 8))
     return float(np.angle(sums[0])) / 4, float(delays[0]) / 4
 
@@ -99,10 +105,10 @@ def _steadied(rows: np.ndarray, phase: float, delay: float, first: int) -> np.nd
 def _finer_drift(payloads: np.ndarray, noise: float) -> tuple[float, float]:
     """Return what drift is left, from the fourth powers of symbols that lie far apart."""
     rows = payloads[:, :_LEARNT_SYMBOLS]
-    fourths = np.sum(rows**4 / (np.mean(np.abs(rows) ** 2, axis=(0, 1)) + noise) ** 1.5, axis=0, dtype=complex)
     lag = min(_DRIFT_LAG, int(np.count_nonzero(rows[:, :, 1:].any(axis=2).mean(axis=0) > _COMMON_SYMBOL)) // 2)
     if lag < 2:
         return 0.0, 0.0
+    fourths = _fourth_powers(rows, noise)
     delays, sums = best_slope(np.sum(fourths[lag:] * fourths[:-lag].conj(), axis=0), 0.5)
     return float(np.angle(sums[0])) / 4 / lag, float(delays[0]) / 4 / lag
 
