@@ -4,16 +4,31 @@
 import math
 
 import numpy as np
+import scipy.fft
+import scipy.ndimage
 import scipy.signal
 
+from ..dsp.spectral_lines import line_gains
 from ..signals.broadcast import Mode
 
 _T2_PILOT_SYMBOLS = 2, 4, 16  # after which DVB-T2's patterns come again. DVB-T and ISDB-T have 4
 _PILOT_DEVIATIONS = 5.0  # of the count of symbols that chance would give
 _PILOT_RISE = 1.4  # of the usual likeness, against that at the neighbouring lags
 _MOST_PILOTS = 0.65  # of the power; DRM's densest have half. More repeats only where one frame is sent in a loop
+_SPUR = 2.0  # times the power of the bins around it. Boosted pilots have less
+_NEIGHBOURS = 15  # bins
 _MOST_WINDOWS = 600
 _USUAL_SFO = 2.5e-4  # by which `symbol` may be wrong
+
+
+def _without_spurs(samples: np.ndarray, size: int) -> np.ndarray:
+    """A spur beats with constant pilots, and so makes some lags more alike than others. Cut it to a carrier's level."""
+    powers = scipy.signal.welch(samples, nperseg=size, return_onesided=False, detrend=False)[1]
+    usual = scipy.ndimage.median_filter(powers, _NEIGHBOURS, mode="wrap")
+    gains = scipy.ndimage.minimum_filter1d(line_gains(powers, _SPUR * usual), 3, mode="wrap")
+    spectrum = scipy.fft.fft(samples, scipy.fft.next_fast_len(len(samples)))
+    bins = np.rint(np.arange(len(spectrum)) * (size / len(spectrum))).astype(int) % size
+    return scipy.fft.ifft(spectrum * gains[bins].astype(np.float32))[: len(samples)]
 
 
 def _likeness(samples: np.ndarray, symbol: float, apart: int) -> np.ndarray:
@@ -36,7 +51,11 @@ def has_scattered_pilots(samples: np.ndarray, symbol: float, mode: Mode) -> bool
 
     `symbol` is the length of one in samples, with its prefix.
     """
-    for apart in (mode.pilot_symbols,) if mode.signal == "drm" else _T2_PILOT_SYMBOLS:
+    patterns = (mode.pilot_symbols,) if mode.signal == "drm" else _T2_PILOT_SYMBOLS
+    if len(samples) < symbol:
+        return False
+    samples = _without_spurs(samples[: round((_MOST_WINDOWS + 2 * max(patterns)) * symbol)], round(symbol))
+    for apart in patterns:
         before, own, after = (_likeness(samples, symbol, apart + more) for more in (-1, 0, 1))
         other = max(after, before[: len(after)], key=np.sum)
         wins = np.sign(own[: len(other)] - other)
