@@ -253,6 +253,24 @@ def test_a_learnt_loop_counts_as_one_frame_even_if_its_carriers_cannot_be_follow
     assert 0.8 * of_one < result.readings[0]["sfo_std"] < 1.3 * of_one
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("modulation", ["bpsk", "qpsk"])
+def test_one_lost_sample_inside_a_run_of_symbols_gives_no_confident_error(rng, modulation):
+    link = Link(low=-20, high=20, preamble="once", modulation=modulation, pause=0, frames=6, ratio=2.4, snr_db=13)
+    for share in np.linspace(0.15, 0.85, 12):
+        heard = link.record(rng)[1]
+        result = ofdmsync.analyze(np.delete(heard, round(share * len(heard))), samp_rate=link.rate * link.ratio)
+        assert max(link.errors(result.readings[0])) < 4
+
+
+def test_a_spur_beside_constant_pilots_is_no_pattern_of_pilots(rng):
+    """This one turns by half a cycle a symbol against the pilots, so every second symbol is more alike."""
+    link = Link(128, 32, -48, 48, pilots=5, frames=20, pause=0, cfo_hz=0.0)
+    heard = link.record(rng)[1]
+    signals = ofdmsync.identify(heard + 0.3 * np.exp(2j * np.pi * 10.5 / 160 * np.arange(len(heard))), link.rate)
+    assert [signal["kind"] for signal in signals if signal["useful_s"]] == ["ofdm"]
+
+
 def test_a_loop_of_sixteen_symbols_is_no_pattern_of_pilots(rng):
     link = Link(256, 64, -104, 104, "four times", "16qam", symbols=12, frames=8, pause=0, is_looped=True)
     assert ofdmsync.identify(link.record(rng)[1], link.rate)[0]["kind"] == "ofdm"

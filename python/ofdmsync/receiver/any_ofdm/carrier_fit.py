@@ -30,6 +30,9 @@ _STEADY_CARRIER = 5.0  # times chance, for a carrier to count as a pilot
 _RIVAL = 25.0  # times the best power's variance. A vaguer fit may be a false lock
 _DENIES = 2.0  # deviations
 _PARTS = 6  # of the band and of the time, that are compared
+_PIECES = 4  # of a run. Noise makes the slope's variance from them larger by the square of this
+_LEAST_PIECE = 4  # symbols
+_PIECES_DISAGREE = 5.0  # times that variance
 
 
 class CarrierFit(NamedTuple):
@@ -83,6 +86,13 @@ class _Powers:
         self.firsts = np.flatnonzero(is_first)
         self.runs = np.cumsum(is_first) - 1
         self.numbers = numbers - (np.bincount(self.runs, numbers) / np.bincount(self.runs))[self.runs]
+
+    def split(self, pieces: int) -> None:
+        """Cut each run that is long enough into that many."""
+        lengths = np.bincount(self.runs)[self.runs]
+        places = np.arange(len(self.runs)) - self.firsts[self.runs]
+        piece = np.where(lengths >= pieces * _LEAST_PIECE, places * pieces // lengths, 0)
+        self._cut(np.diff(self.runs * pieces + piece, prepend=-1) != 0)
 
     def take_out(self, alpha: float, beta: float) -> None:
         self.alpha += alpha
@@ -184,6 +194,13 @@ def _slope_over(
     return Estimate(float(middle), float(middle_variance)), Estimate(float(slope), float(variance)), centroid
 
 
+def _hidden_jump(powers: _Powers, variance: float, is_clear: bool) -> float:
+    """Return the slope's variance from short pieces, if they disagree. The loss of a sample or two ends no run."""
+    powers.split(_PIECES)
+    line = _slope_over(powers.carriers, *powers.rates(powers.common_phases()[0] * is_clear))
+    return line[1].variance if line and line[1].variance > _PIECES_DISAGREE * _PIECES**2 * variance else 0.0
+
+
 def _fit_power(
     cells: np.ndarray, carriers: np.ndarray, symbols: Symbols, size: int, power: int, redundancy: float
 ) -> CarrierFit | None:
@@ -202,10 +219,10 @@ def _fit_power(
         steps = Steps(np.ones(len(phases) - 1), np.angle(np.exp(1j * np.diff(phases))), variances)
         common = fit_steps(steps, without_jumps(steps, np.diff(powers.runs) == 0)).slope
         powers.take_out(middle.value - slope.value * centroid + common.value * is_clear, slope.value)
-    turn_variance = max(middle.variance, common.variance) + centroid**2 * slope.variance
-    lateness = Estimate(
-        powers.beta / per_sample, slope.variance / per_sample**2 + (FINEST_DELAY / np.ptp(powers.numbers)) ** 2
-    )
+    finest = FINEST_DELAY / np.ptp(powers.numbers)
+    variance = slope.variance + _hidden_jump(powers, slope.variance, is_clear)
+    turn_variance = max(middle.variance, common.variance) + centroid**2 * variance
+    lateness = Estimate(powers.beta / per_sample, variance / per_sample**2 + finest**2)
     return CarrierFit(lateness, Estimate(powers.alpha / power, turn_variance / power**2))
 
 
