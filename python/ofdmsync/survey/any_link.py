@@ -213,9 +213,10 @@ def measure_against_sent(recording: Recording, sent: Recording, request: Request
     if recording.is_real and abs(cfo.value) * 2 * np.pi * np.ptp(fit.times) < _FADING_TURN:
         cfo = Estimate(cfo.value, max(cfo.variance, (cfo.value / 2) ** 2))
     has_no_mixer = recording.is_real and cfo.value**2 < _AGREES**2 * cfo.variance
-    if has_no_mixer:  # so all of the shift comes from the SFO, and tells that too
+    if has_no_mixer and not fit.has_moved:  # so all of the shift comes from the SFO, and tells that too
         gain = fit.centroid * sfo.variance / cfo.variance
         sfo = Estimate(sfo.value + gain * cfo.value, sfo.variance * (1 - gain * fit.centroid))
+    if has_no_mixer:
         cfo = Estimate(0.0, cfo.variance)
     spacing = _subcarrier_spacing(reference)
     cfo = Estimate(cfo.value / step, cfo.variance / step**2)

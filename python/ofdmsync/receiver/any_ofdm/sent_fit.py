@@ -50,6 +50,7 @@ class SentFit(NamedTuple):
     sfo: Estimate
     copies: int
     jumps: int
+    has_moved: bool  # the channel, during the recording
     snr: float
     frequencies: np.ndarray  # at which the response and the spectra are given
     response: np.ndarray
@@ -183,7 +184,7 @@ class _Fitter:
             model = scipy.fft.ifft(spectra * self._response())[:, : self._length] * gains
         residual = heard - model
         self.spectra = _spectrum(own.ravel()), _spectrum(model.ravel()), _spectrum(residual.ravel())
-        self._motion = max(motion_in_errors(residual, model), gross_misfit(*self.spectra))
+        self.motion = max(motion_in_errors(residual, model), gross_misfit(*self.spectra))
         self._model_power = float(np.mean(np.abs(model) ** 2))
         powers = own_powers * np.abs(self._response()) ** 2
         self.centroid = float(np.average(scipy.fft.fftfreq(self._size), weights=powers))
@@ -246,7 +247,7 @@ class _Fitter:
         doubts = near.walk * spans + (near.slope.variance + near.slope.value**2) * spans**2
         turning = self._slope(turns, without_jumps(turns, is_joined & (doubts < _SURE_TURN**2)))
         # Moving paths change the channel's phase and mean delay, which look like offsets, about as much as its shape.
-        moved = self._motion / np.ptp(self.times) ** 2
+        moved = self.motion / np.ptp(self.times) ** 2
         spread = np.median((blocks.phase_variances / blocks.delay_variances)[is_good])  # of the frequencies, squared
         self.stretch = Estimate(
             self.stretch.value, self.stretch.variance + moved / spread + (FINEST_DELAY / np.ptp(self.times)) ** 2
@@ -324,6 +325,7 @@ def fit_sent(heard: np.ndarray, sent: np.ndarray, ratio: float, offset: float = 
         Estimate(ratio / step - 1, fitter.stretch.variance),
         fitter.copies,
         fitter.jumps,
+        fitter.motion > 0,
         float(model.sum() / residual.sum()),
         band.centre + np.fft.fftshift(scipy.fft.fftfreq(256)) / thinning,
         np.fft.fftshift(fitter.response),
