@@ -276,6 +276,15 @@ def test_a_loop_of_sixteen_symbols_is_no_pattern_of_pilots(rng):
     assert ofdmsync.identify(link.record(rng)[1], link.rate)[0]["kind"] == "ofdm"
 
 
+def test_what_is_alike_by_chance_in_a_loop_is_no_pattern_of_pilots(rng):
+    """Most of the loop's 30 symbols are like the next but one. That is no more proof for coming 12 times."""
+    link = Link(128, 32, -48, 48, "once", pilots=0, symbols=29, pause=0)
+    symbols = link.sent(rng)[: 30 * 160].reshape(30, 160)
+    symbols[2:24] += 0.5 * symbols[:22]
+    heard = link.heard(rng, np.tile(symbols.ravel(), 12))
+    assert ofdmsync.identify(heard, link.rate)[0]["kind"] == "ofdm"
+
+
 @pytest.mark.parametrize("link", [Link(symbols=60), replace(SOUND, size=256, prefix=32, high=85, frames=2)])
 @pytest.mark.parametrize("turn", [0.1, 0.25])
 def test_a_path_that_moves_slowly_widens_the_deviation(rng, link, turn):
@@ -311,6 +320,23 @@ def test_a_broadcast_is_known_by_its_pilots(rng, name):
         samples, rate = television.slice_of(name, 0.6, 1e6), 2e6
         samples = samples + noise(rng, len(samples), 10)
     assert ofdmsync.identify(samples, rate)[0]["kind"][:3] == name[:3]
+
+
+@pytest.mark.parametrize(
+    "link",
+    [
+        pytest.param(replace(SOUND, prefix=32, pilots=4, symbols=120), id="dense pilots"),
+        pytest.param(replace(SOUND, size=2048, prefix=128, high=680, preamble="zadoff-chu"), id="zadoff-chu"),
+        pytest.param(Link(256, 32, -52, 52, "chirp", symbols=14, frames=10, pause=640), id="chirp"),
+    ],
+)
+def test_a_short_prefix_shows_beside_other_things_that_repeat(rng, link):
+    for _ in range(4):
+        heard = link.record(rng)[1]
+        (signal,) = [signal for signal in ofdmsync.identify(heard, link.rate) if signal["useful_s"]]
+        assert signal["useful_samples"] == pytest.approx(link.size, abs=1)
+        symbol = signal["useful_samples"] + signal["prefix_samples"]
+        assert symbol == pytest.approx(link.size + link.prefix, abs=link.prefix / 50)
 
 
 @pytest.mark.parametrize(("size", "prefix"), [(64, 16), (64, 8), (128, 8), (512, 64)])

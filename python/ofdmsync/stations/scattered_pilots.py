@@ -9,6 +9,7 @@ import scipy.ndimage
 import scipy.signal
 
 from ..dsp.spectral_lines import line_gains
+from ..receiver.any_ofdm.loop import find_loop
 from ..signals.broadcast import Mode
 
 _T2_PILOT_SYMBOLS = 2, 4, 16  # after which DVB-T2's patterns come again. DVB-T and ISDB-T have 4
@@ -46,6 +47,11 @@ def _likeness(samples: np.ndarray, symbol: float, apart: int) -> np.ndarray:
     return powers[:, np.median(powers, axis=0).argmax()]
 
 
+def _is_beyond_chance(wins: np.ndarray) -> bool:
+    """`wins` holds +1 for each symbol that speaks for a pattern, and −1 for each that speaks against it."""
+    return bool(wins.sum() > _PILOT_DEVIATIONS * math.sqrt(len(wins)))
+
+
 def has_scattered_pilots(samples: np.ndarray, symbol: float, mode: Mode) -> bool:
     """Such pilots make most symbols more like the one a whole pattern later than like that one's neighbours.
 
@@ -59,6 +65,9 @@ def has_scattered_pilots(samples: np.ndarray, symbol: float, mode: Mode) -> bool
         before, own, after = (_likeness(samples, symbol, apart + more) for more in (-1, 0, 1))
         other = max(after, before[: len(after)], key=np.sum)
         wins = np.sign(own[: len(other)] - other)
-        if wins.sum() > _PILOT_DEVIATIONS * math.sqrt(len(wins)) and np.median(own) > _PILOT_RISE * np.median(other):
+        if _is_beyond_chance(wins) and np.median(own) > _PILOT_RISE * np.median(other):
+            loop = find_loop(samples, symbol)  # whose copies are no new evidence
+            if loop and not _is_beyond_chance(wins[: round(loop.period.value / symbol)]):
+                return False
             return bool(np.median(own) < _MOST_PILOTS**2 * np.median(_likeness(samples, symbol, 0)))
     return False

@@ -39,6 +39,8 @@ _PROOF_SYMBOLS = 100
 _PEAK_DEVIATIONS = 4.0
 _PULSE_DEVIATIONS = 6.0
 _MOST_LAGS = 10  # of each search
+_STRETCH = 50  # windows in a row, which span a whole symbol
+_PREAMBLE_SHARE = 6  # one stretch in so many may hold a preamble
 _BEYOND_ECHOES = 400  # lags. A few longer ones are always tried, as a channel's paths can fill the list
 # For prefixes that show one by one: their similarity, that between them, and the share of the symbols that show.
 _PLAIN_PREFIX = 0.7
@@ -59,6 +61,7 @@ _BETWEEN_PULSES = 0.3  # the most that pilots repeat there
 _LEAST_KURTOSIS = 1.7  # noise and OFDM have 2, one carrier of QAM less than 1.65, and FM 1
 _CLIPPED_KURTOSIS = 1.25  # that clipped OFDM keeps
 _TRIANGLE = 0.3  # of its height, by which it may miss half of that at half its width
+_RIPPLE = 0.5  # of the triangles' height. A tone gives 0.7, and prefixes beside a chirp up to 0.25
 _MOST_GROWTH = 1.5  # from the first triangle to a later one, which only chance makes higher
 _LEAST_RISE = 0.75  # of the pulses' share of the mean, that pilots may cancel
 # The correlation: DRM's longest prefix gives 0.44:
@@ -70,6 +73,7 @@ _FAINT_DEVIATIONS = 6.0  # below which only a usual prefix counts
 _USUAL_DUTY = 0.26  # of a symbol, at most
 _MARGIN = 8  # samples
 _PERIODS = 8  # over which the period is read
+_ASIDES = np.linspace(0.15, 0.75, 5)  # of a prefix. Several, so that no ripple suits them all
 _SAME_SYMBOL = 1.1  # times the shortest period, within which lags are rivals for one symbol
 
 
@@ -112,15 +116,33 @@ def _correlated_lags(correlation: np.ndarray, count: int) -> list[int]:
     return np.union1d(places[:_MOST_LAGS], places[places > _BEYOND_ECHOES][:3]).tolist()
 
 
+def _spread(places: np.ndarray, count: int) -> np.ndarray:
+    """Return about `count` of the places, in stretches from start to end, so that one preamble cannot outweigh them."""
+    if len(places) <= count:
+        return places
+    starts = np.linspace(0, len(places) - _STRETCH, count // _STRETCH).astype(int)
+    return places[np.add.outer(starts, np.arange(_STRETCH)).ravel()]
+
+
+def _usual(rows: np.ndarray) -> np.ndarray:
+    """Return each column's mean without its best stretches. A chirp matches at many lags, but only where it stands."""
+    count = len(rows) // _STRETCH
+    if count < _PREAMBLE_SHARE:
+        return rows.mean(axis=0)
+    means = np.sort(rows[: count * _STRETCH].reshape(count, _STRETCH, -1).mean(axis=1), axis=0)
+    return means[: count - count // _PREAMBLE_SHARE].mean(axis=0)
+
+
 def _matching_lags(x: np.ndarray) -> list[int]:
     """Return the lags at which short windows come again almost exactly, which no pilots make them do."""
     found = []
     low = _SHORTEST
+    x = x / np.maximum(np.abs(x), np.median(np.abs(x)) + np.float32(1e-30))  # equal pilots add up to peaks, which match
     sums = np.cumsum(np.r_[0, np.abs(x) ** 2], dtype=float)
     while low < min(_LONGEST_WINDOWED, len(x) / _LEAST_SYMBOLS / 2):
         width = max(6, low // 20)
         size = scipy.fft.next_fast_len(low + width + 4)
-        firsts = np.arange(0, len(x) - low - size, width)[: max(700, 500_000 // low)]
+        firsts = _spread(np.arange(0, len(x) - low - size, width), max(700, 500_000 // low))
         windows, later = (np.lib.stride_tricks.sliding_window_view(x, length) for length in (width, size))
         spectra = scipy.fft.fft(later[firsts + low - 2]) * scipy.fft.fft(windows[firsts], size).conj()
         matches = np.abs(scipy.fft.ifft(spectra, overwrite_x=True)[:, : low + 4]) ** 2
@@ -128,7 +150,7 @@ def _matching_lags(x: np.ndarray) -> list[int]:
         matches /= (
             np.lib.stride_tricks.sliding_window_view(energies, low + 4)[firsts + low - 2] * energies[firsts, None]
         )
-        scores = np.mean(matches * matches * matches, axis=0)
+        scores = _usual(matches * matches * matches)
         places = scipy.signal.find_peaks(scores)[0]
         found += [(scores[at] - np.median(scores), low - 2 + at) for at in places[np.argsort(-scores[places])][:3]]
         low *= 2
@@ -154,7 +176,8 @@ class _Covariance:
         reach = round(2.3 * (_PERIODS + 1) * lag)
         size = scipy.fft.next_fast_len(len(u) + reach, real=True)
         self.mean = float(u.mean())
-        self._values = scipy.fft.irfft(np.abs(scipy.fft.rfft(u - self.mean, size)) ** 2, size)[:reach] / len(u)
+        self.centred = u - self.mean
+        self._values = scipy.fft.irfft(np.abs(scipy.fft.rfft(self.centred, size)) ** 2, size)[:reach] / len(u)
         self.noise = np.sqrt(1.5 * _OVERSAMPLING / len(u)) * self._values[0]
 
     def contrast(self, places: np.ndarray | float, aside: np.ndarray | float) -> np.ndarray:
@@ -171,8 +194,11 @@ def _best_period(covariance: _Covariance, lag: float) -> float:
     multiples = np.arange(1, _PERIODS + 1)
     scores = covariance.contrast(periods * multiples[:3], np.minimum(periods - lag, periods / 2)) @ [1, 0.7, 0.5]
     period = periods[scores.argmax(), 0]
-    near = period + np.linspace(-1, 1, 401)[:, None] * (0.5 + (period - lag) / 12)
-    return near[(covariance.contrast(near * multiples, max(2.0, (period - lag) / 6)) @ 0.9**multiples).argmax(), 0]
+    # A chirp before each frame puts a ripple on the first triangles. Later ones have none, and show the period better.
+    near = period + np.linspace(-1, 1, 401)[:, None] * (0.5 + (period - lag) / 4)
+    asides = np.maximum(2.0, (period - lag) * _ASIDES)
+    scores = sum(covariance.contrast(near * multiples, aside) for aside in asides) @ 0.9**multiples
+    return near[np.argmax(scores), 0]
 
 
 def _stand_out(found: np.ndarray, noise: float) -> bool:
@@ -195,6 +221,27 @@ def _has_plain_prefixes(x: np.ndarray, lag: float, period: float) -> bool:
     later = pulses[places[:, None] + np.rint(period * np.array([1, 2, 0.3, 0.5, 0.7, 1.5])).astype(int)]
     count = np.count_nonzero((later[:, :2].min(axis=1) > _PLAIN_PREFIX) & (later[:, 2:].mean(axis=1) < _PLAIN_GAP))
     return width < _USUAL_DUTY * period and count >= max(_LEAST_PLAIN, _PLAIN_SHARE * len(pulses) / period)
+
+
+def _is_ripple(covariance: _Covariance, period: float, width: float) -> bool:
+    """Tell whether the covariance swings as much between the triangles as at them. A chirp's similarity is a tone."""
+    if width > _USUAL_DUTY * period:  # such triangles leave no room between them
+        return False
+    between = covariance.contrast(period * np.linspace(1.4, 1.6, 40), width)
+    return bool(np.sqrt(np.mean(between**2)) > _RIPPLE * covariance.contrast(period * np.arange(1, 3), width).mean())
+
+
+def _is_frame_period(x: np.ndarray, covariance: _Covariance, period: float, width: float) -> bool:
+    """Tell whether the pulses are a preamble that comes again. Then a lag of that whole period has the same pulses.
+
+    Constant pilots also give pulses at that lag, but in other places.
+    """
+    triangle = covariance.contrast(period, width)
+    again = _Covariance(x, round(period))
+    has_pulses = again.contrast(2 * period, 2 * width) > triangle / 3  # one period on, u shares a sample with itself
+    count = min(len(again.centred), len(covariance.centred))
+    are_the_same = np.mean(again.centred[:count] * covariance.centred[:count]) > triangle / 2
+    return bool(has_pulses and are_the_same or again.mean > _BETWEEN_PULSES)
 
 
 @np.errstate(all="ignore")
@@ -223,14 +270,12 @@ def _prove(x: np.ndarray, lag: float, needs_both: bool) -> _Proof | None:
     chance = max(np.sqrt(np.mean(other.contrast(places, width) ** 2)) for other in others)
     # Where the samples repeat with that period many times, as in a short training field, any lag has pulses.
     is_any_lag = sum(float(other.contrast(2 * period, width)) for other in others) > found[1] / 2
-    # A preamble that comes again gives pulses at the frame's period, and also at a lag of that whole period.
-    # They are looked for two periods on, as one period on u shares a sample with itself.
-    again = _Covariance(x, round(period))
-    is_frame = again.contrast(2 * period, 2 * width) > found[0] / 2 or again.mean > _BETWEEN_PULSES
+    is_frame = _is_frame_period(x, covariance, period, width)
     if is_plain and not (is_frame or needs_both):
         return _Proof(max(height, _PLAIN_PREFIX), lag, period, max(found[0] / chance, _PLAIN_DEVIATIONS + 1))
     is_clear = found[0] > _FAINT_DEVIATIONS * chance or duty < _USUAL_DUTY
     is_proven = is_clear and _stand_out(found, chance) and not (is_any_lag or is_frame)
+    is_proven = is_proven and not _is_ripple(covariance, period, width)
     return _Proof(height, lag, period, found[0] / chance) if is_proven else None
 
 
