@@ -13,6 +13,8 @@ import scipy.io.wavfile
 import scipy.signal
 import television
 from gnuradio import ofdmsync
+from gnuradio.ofdmsync.survey.nominal_rate import nominal_lengths
+from gnuradio.ofdmsync.survey.numerology import Numerology
 from harness import shown
 from home_made import SOUND, Link, draw, scores
 from hypothesis import given, settings, strategies
@@ -41,7 +43,6 @@ def test_no_mixture_of_troubles_gives_a_confident_wrong_number(seed, with_sent):
     ("seed", "with_sent"),
     [
         pytest.param(265, False, id="a loop that spans lost samples"),
-        pytest.param(287, False, id="a spur in a loop's pauses"),
         pytest.param(334, False, id="phase noise in a short loop"),
         pytest.param(356, False, id="a fourth power that slips at each preamble"),
         pytest.param(360, False, id="a spur that pulls the prefixes"),
@@ -261,6 +262,51 @@ def test_one_lost_sample_inside_a_run_of_symbols_gives_no_confident_error(rng, m
         heard = link.record(rng)[1]
         result = ofdmsync.analyze(np.delete(heard, round(share * len(heard))), samp_rate=link.rate * link.ratio)
         assert max(link.errors(result.readings[0])) < 4
+
+
+@pytest.mark.parametrize("is_looped", [False, True])
+@pytest.mark.parametrize("size", [32, 64, 128])
+def test_a_tone_that_is_alone_in_the_pauses_does_not_pull_the_cfo(rng, size, is_looped):
+    link = Link(size, size // 4, -size * 3 // 8, size * 3 // 8, "chirp", frames=6, pause=900, is_looped=is_looped)
+    for amplitude in (0.2, 0.45, 0.7):
+        heard = link.record(rng)[1]
+        tone = amplitude * np.exp(2j * np.pi * rng.uniform(0.05, 0.3) * np.arange(len(heard)))
+        check(link, ofdmsync.analyze(heard + tone, samp_rate=link.rate), "carriers", sfo_ppm=30)
+
+
+@pytest.mark.parametrize("symbols", [20, 21, 22])
+def test_a_loop_that_is_no_whole_number_of_a_carriers_cycles_does_not_move_the_cfo(rng, symbols):
+    """The loop's phase is that of the mixer, and no carrier shows where that is if they all lie on one side."""
+    link = Link(128, 32, 9, 50, "once", pilots=0, symbols=symbols, frames=10, pause=7, is_looped=True)
+    (reading,) = link.analyze(rng).readings
+    assert link.errors(reading)[0] < 4 and reading["cfo_hz_std"] < 1
+
+
+@pytest.mark.long
+def test_fading_widens_the_sfo_that_a_short_loop_gives(rng):
+    link = Link(64, 16, -17, 17, "twice", "16qam", 5, 12, 8, 0, is_looped=True, snr_db=27, troubles=("fading",))
+    assert max(link.errors(link.analyze(rng).readings[0])[1] for _ in range(30)) < 3.5
+
+
+def test_a_rough_fft_length_does_not_prove_the_recordings_own_rate():
+    """32 + 8 at 1 MS/s is 65.5 + 16.4 at 2.048, which a narrow signal's blur lets pass for 64 + 18."""
+    nominal = nominal_lengths(Numerology(65.4, 81.93, blur=2.5), 0.1, 2.048e6, None, 0.15)
+    assert nominal in (None, (2.048, 32, 40))
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(8, id="a faded carrier that passes for the empty middle one"),
+        pytest.param(2042, id="an eighth power that locks on to noise"),
+    ],
+)
+def test_a_weak_link_gives_no_confident_wrong_number(seed):
+    """Each of these draws lies beyond 50 deviations if that trouble is not allowed for."""
+    rng = np.random.default_rng(seed)
+    link = draw(rng)
+    link = replace(link, frames=min(link.frames, 8), snr_db=rng.uniform(0, 12))
+    assert max(link.errors(link.analyze(rng).readings[0])) < 4
 
 
 def test_a_spur_beside_constant_pilots_is_no_pattern_of_pilots(rng):

@@ -36,6 +36,7 @@ _MOST_TONES = 8
 _LOOK = 32
 _GLANCE = 6
 _RAREST = 16_384
+_WHOLE_LOOK = 512  # for a recording. It spans some pauses too, in which a tone is plainest
 _STANDS_OUT = 2.5  # times a subcarrier's power. Constant pilots and repeated frames make lines of about 1
 _NEAR_DC = 4  # lines of a look: an eighth of a subcarrier. Settling DC lies there, and each frame removes its own
 _FAINTEST = 1e-3  # of all power
@@ -148,6 +149,19 @@ def _find_tones(samples: np.ndarray, size: int, threshold: float, at: int) -> np
     tones["amplitude_var"] = 8 * noise / blocks
     tones["rate_var"] = 16 * noise / blocks**3
     return tones
+
+
+def without_tones(samples: np.ndarray, size: int) -> np.ndarray:
+    """Return a whole recording without the tones that stand above its subcarriers, which are 1/`size` apart."""
+    look = min(len(samples) // (2 * size) * 2, _WHOLE_LOOK) * size
+    if not look:
+        return samples
+    tones = _find_tones(samples[:look], size, _STANDS_OUT, 0)[:_MOST_TONES]
+    if not len(tones):
+        return samples
+    clean = samples.astype(np.complex64)
+    subtract_tones(clean, tones, size)
+    return clean
 
 
 class SpurFreeBuffer:

@@ -9,6 +9,7 @@ import scipy.fft
 import scipy.ndimage
 
 from ..dsp.resampling import Corrector, Rotator
+from ..dsp.spurs import without_tones
 from ..dsp.statistics import Estimate
 from ..receiver.any_ofdm.carrier_fit import CarrierFit, fit_carriers, redundancy_of, spectra_of
 from ..receiver.any_ofdm.loop import Loop, find_loop
@@ -73,6 +74,12 @@ def _used_bins(powers: np.ndarray, half_width: float) -> np.ndarray:
     return bins[(powers > least) & ~is_hole & ~is_edge & (np.abs(bins) < 1.15 * half_width + 2)]
 
 
+def _is_plainly_empty(powers: np.ndarray, middle: int, bins: np.ndarray) -> bool:
+    """In a weak signal, a faded carrier is as low as an empty one, and the band's edges are as unsure."""
+    origin = len(powers) // 2
+    return bool(powers[origin + middle] < _EMPTY_BIN * np.median(powers[origin + bins]))
+
+
 def _nearest_branch(fine: Estimate, gap: float, coarse: Estimate, slack: float = 0.0) -> Estimate | None:
     """Return `fine` plus the multiple of `gap` that `coarse` picks, if that is sure and the two then agree."""
     value = fine.value + gap * round((coarse.value - fine.value) / gap)
@@ -99,7 +106,8 @@ class _Demodulation:
         self.size = scipy.fft.next_fast_len(math.ceil(min(useful * 1.25, 2 * self._half_width / _FILLED + 8)))
         self.step = useful / self.size
         self.shift = band.centre
-        self.x = Corrector(band.centre, self.step).process(samples)
+        # A tone repeats at every lag, and alone in a pause it would pass for the best of prefixes.
+        self.x = without_tones(Corrector(band.centre, self.step).process(samples), self.size)
         self.symbols = find_symbols(self.x, self.size, symbol / self.step)
 
     @property
@@ -123,7 +131,8 @@ class _Demodulation:
         self.motion = self.spread = 0.0
         if len(bins) < 4:
             return None
-        middle, self.is_symmetric = middle_of(bins)
+        middle, is_symmetric = middle_of(bins)
+        self.is_symmetric = is_symmetric and _is_plainly_empty(self.powers, middle, bins)
         self._derotate(middle)
         self.powers = np.roll(self.powers, -middle)
         carriers = bins - middle
@@ -151,6 +160,25 @@ class _Demodulation:
         )
 
 
+def _period_and_cfo(view: _Demodulation, symbols: Symbols, turns: CarrierFit | None) -> tuple[Estimate, Estimate]:
+    """Return a symbol's length, and the CFO that is left in subcarriers. The carriers refine what the prefixes give."""
+    period = Estimate(symbols.period.value, view.redundancy * symbols.period.variance)
+    cfo = Estimate(0.0, view.redundancy * symbols.cfo.variance + (_LEAKS / 2) ** 2)
+    if not turns:
+        return period, cfo
+    fine_period = Estimate(period.value + turns.lateness.value, turns.lateness.variance)
+    # A CFO that is wrong by a subcarrier turns a symbol by G/N more, which does no harm in whole eighths.
+    eighths = 8 * fine_period.value / view.size
+    if not (view.is_symmetric or abs(eighths - round(eighths)) < 0.02):
+        return fine_period, cfo
+    per_radian = view.size / fine_period.value / (2 * np.pi)
+    fine = Estimate(turns.turn.value * per_radian, turns.turn.variance * per_radian**2)
+    refined = _refined(cfo, fine, 2 * np.pi / 8 * per_radian, _LEAKS)
+    if refined.variance > cfo.variance:  # the prefixes deny the carriers, which may have locked on to noise
+        return Estimate(fine_period.value, max(fine_period.variance, period.variance)), refined
+    return fine_period, refined
+
+
 def _by_whole_loop(fit: BlindFit) -> BlindFit:
     """A loop is a whole number of the transmitter's samples. If it is clear which, it gives the symbol's length."""
     if not (fit.loop and fit.nominal):
@@ -168,15 +196,15 @@ def with_sfo(fit: BlindFit, sfo: Estimate) -> BlindFit:
     """Return a fit whose carriers gave no SFO, with the one that decisions on those carriers have given."""
     assert fit.nominal
     length = fit.nominal.symbol_len * fit.nominal.step / (1 + sfo.value)
-    return _by_whole_loop(fit._replace(symbol=Estimate(length, sfo.variance * length**2), basis="carriers"))
+    fit = _by_whole_loop(fit._replace(symbol=Estimate(length, sfo.variance * length**2), basis="carriers"))
+    return fit._replace(symbol=Estimate(fit.symbol.value, fit.symbol.variance + fit.motion.sfo * length**2))
 
 
 def _sharpened(fit: BlindFit, loop: Loop, shift: float) -> BlindFit:
-    """A loop turns by the CFO times its length. `shift` is the part of the CFO that was taken out before."""
+    """A loop turns by the mixer's CFO times its length. `shift` is the part of the CFO that was taken out before."""
     period = loop.period.value
     by_loop = Estimate(shift + loop.turn.value / (2 * np.pi * period), loop.turn.variance / (2 * np.pi * period) ** 2)
-    frequency = _refined(fit.frequency, by_loop, 1 / period)
-    return _by_whole_loop(fit._replace(frequency=frequency, loop=loop.period))
+    return fit._replace(frequency=_refined(fit.frequency, by_loop, 1 / period))
 
 
 @np.errstate(all="ignore")
@@ -192,16 +220,7 @@ def measure_blind(
         if not (symbols := view.symbols):
             return fit
         turns = view.fit(symbols)
-        period = Estimate(symbols.period.value, view.redundancy * symbols.period.variance)
-        cfo = Estimate(0.0, view.redundancy * symbols.cfo.variance + (_LEAKS / 2) ** 2)
-        if turns:
-            period = Estimate(period.value + turns.lateness.value, turns.lateness.variance)
-            per_radian = view.size / period.value / (2 * np.pi)
-            fine = Estimate(turns.turn.value * per_radian, turns.turn.variance * per_radian**2)
-            # A CFO that is wrong by a subcarrier turns a symbol by G/N more, which does no harm in whole eighths.
-            eighths = 8 * period.value / view.size
-            if view.is_symmetric or abs(eighths - round(eighths)) < 0.02:
-                cfo = _refined(cfo, fine, 2 * np.pi / 8 * per_radian, _LEAKS)
+        period, cfo = _period_and_cfo(view, symbols, turns)
         measured = Estimate(period.value * view.step, period.variance * view.step**2)
         symbol = measured.value
         nominal = nominal_lengths(
@@ -219,5 +238,8 @@ def measure_blind(
         return None  # nothing has borne the numerology out
     if loop := find_loop(view.x, LEAST_LOOP * symbol / view.step):
         in_samples = Estimate(loop.period.value * view.step, loop.period.variance * view.step**2)
-        fit = _sharpened(fit, loop._replace(period=in_samples), view.shift)
+        # Any other carrier than the mixer's own starts afresh with each loop, and so turns by another angle.
+        if fit.is_symmetric and abs(fit.frequency.value) < band.width / 2:
+            fit = _sharpened(fit, loop._replace(period=in_samples), view.shift)
+        fit = _by_whole_loop(fit._replace(loop=in_samples))
     return view.widened(fit)

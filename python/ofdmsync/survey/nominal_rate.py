@@ -19,6 +19,7 @@ USUAL_RATES = (
 )
 _USUAL_CRYSTALS = 100e-6
 _SURE_LENGTH = 0.2  # samples of deviation, within which a symbol shows its whole number
+_SAME_LENGTH = 0.012  # by which an FFT length may be missed: half the gap from 1 to 1.024 MS/s
 _LEAST_FFT = 16
 
 
@@ -67,7 +68,7 @@ def nominal_lengths(
         step = samp_rate / sent_rate
         return _at_step(measured, doubt, step, WORST_CRYSTALS) or _at_step(measured, doubt, step, MAX_SFO)
     own = _at_step(measured, doubt, 1.0, WORST_CRYSTALS)
-    if own and roughness(own.fft_len) <= 3:
+    if own and roughness(own.fft_len) <= 3 and abs(own.fft_len / measured.useful - 1) < _SAME_LENGTH:
         return own
     steps = (
         [samp_rate / rate for rate in USUAL_RATES if 1 / 4 < samp_rate / rate < 1 / max(width, 1 / 64)]

@@ -24,6 +24,7 @@ import scipy.ndimage
 import scipy.signal
 
 from ..dsp.spectral_lines import line_gains
+from ..dsp.spurs import without_tones
 from .exact_prefixes import exact_period
 from .occupancy import Band, cut_out, in_use
 
@@ -71,6 +72,7 @@ _SYMBOLS_A_LOOP = 4, 16  # below the first, a loop's repeats cannot be told from
 _PLAIN_DEVIATIONS = 9.0  # that are then needed
 _FAINT_DEVIATIONS = 6.0  # below which only a usual prefix counts
 _USUAL_DUTY = 0.26  # of a symbol, at most
+_TONE_BINS = 128  # so that a tone is taken out if it has about 5% of the band's power
 _MARGIN = 8  # samples
 _PERIODS = 8  # over which the period is read
 _ASIDES = np.linspace(0.15, 0.75, 5)  # of a prefix. Several, so that no ripple suits them all
@@ -319,6 +321,7 @@ def find_numerology(spectrum: np.ndarray, band: Band, is_retry: bool = False) ->
     """
     whole, step = cut_out(spectrum, band, _OVERSAMPLING)
     whole /= np.abs(whole).max() + np.float32(1e-30)
+    whole = without_tones(whole, _TONE_BINS)  # which would fill the pauses, and repeat there
     x = in_use(whole, 64)
     used = len(x) / len(whole)
     x = x[:_MOST_SAMPLES]
