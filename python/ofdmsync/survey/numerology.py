@@ -73,6 +73,7 @@ _PLAIN_DEVIATIONS = 9.0  # that are then needed
 _FAINT_DEVIATIONS = 6.0  # below which only a usual prefix counts
 _USUAL_DUTY = 0.26  # of a symbol, at most
 _TONE_BINS = 128  # so that a tone is taken out if it has about 5% of the band's power
+_NOTCH = 1e-3  # of the rate: wide enough for a tone that wanders
 _MARGIN = 8  # samples
 _PERIODS = 8  # over which the period is read
 _ASIDES = np.linspace(0.15, 0.75, 5)  # of a prefix. Several, so that no ripple suits them all
@@ -96,6 +97,23 @@ class _Proof(NamedTuple):
     lag: float
     period: float
     clarity: float  # in deviations of chance
+
+
+def _notched(x: np.ndarray) -> np.ndarray:
+    """Return the samples without strong tones, which would fill the pauses between bursts.
+
+    The filter that follows a tone works in blocks, whose traces would pass for symbols. So it only finds them here.
+    """
+    clean = without_tones(x, _TONE_BINS)
+    if clean is x:
+        return x
+    spectrum = scipy.fft.fft(x)
+    width = max(3, round(_NOTCH * len(x)))
+    tones, all_power = (
+        scipy.ndimage.uniform_filter1d(np.abs(part) ** 2, width, output=float, mode="wrap")
+        for part in (scipy.fft.fft(x - clean), spectrum)
+    )
+    return scipy.fft.ifft(spectrum * (tones < all_power / 2))
 
 
 def _without_lines(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -321,8 +339,7 @@ def find_numerology(spectrum: np.ndarray, band: Band, is_retry: bool = False) ->
     """
     whole, step = cut_out(spectrum, band, _OVERSAMPLING)
     whole /= np.abs(whole).max() + np.float32(1e-30)
-    whole = without_tones(whole, _TONE_BINS)  # which would fill the pauses, and repeat there
-    x = in_use(whole, 64)
+    x = in_use(_notched(whole), 64)
     used = len(x) / len(whole)
     x = x[:_MOST_SAMPLES]
     powers = np.abs(x) ** 2
