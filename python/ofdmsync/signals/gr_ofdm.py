@@ -247,11 +247,11 @@ def waveform_arguments(
     bps_payload: int = 1,
     sync_word1: Values | None = None,
     sync_word2: Values | None = None,
-    *unused: object,
+    *trailing: object,
     **more: object,
 ) -> Arguments:
-    """Turn `ofdm_tx`'s arguments into `Waveform`'s. The last three are rolloff, debug_log and scramble_bits."""
-    rest = dict(zip(("rolloff", "debug_log", "scramble_bits"), unused)) | more
+    """Turn `ofdm_tx`'s arguments, in its order, into `Waveform`'s. `trailing` are rolloff, debug_log, scramble_bits."""
+    rest = dict(zip(("rolloff", "debug_log", "scramble_bits"), trailing)) | more
     for key in rest:
         checks.choice("argument of ofdm_tx", key, ARGUMENTS)
     size = checks.integer("fft_len", fft_len, 16, 8192)

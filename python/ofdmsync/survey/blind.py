@@ -75,7 +75,7 @@ def _used_bins(powers: np.ndarray, half_width: float) -> np.ndarray:
 
 
 def _is_plainly_empty(powers: np.ndarray, middle: int, bins: np.ndarray) -> bool:
-    """In a weak signal, a faded carrier is as low as an empty one, and the band's edges are as unsure."""
+    """Tell whether the middle bin is far below the carriers. In a weak signal, a faded one is as low as the noise."""
     origin = len(powers) // 2
     return bool(powers[origin + middle] < _EMPTY_BIN * np.median(powers[origin + bins]))
 
@@ -238,7 +238,7 @@ def measure_blind(
         return None  # nothing has borne the numerology out
     if loop := find_loop(view.x, LEAST_LOOP * symbol / view.step):
         in_samples = Estimate(loop.period.value * view.step, loop.period.variance * view.step**2)
-        # Any other carrier than the mixer's own starts afresh with each loop, and so turns by another angle.
+        # A loop's phase gives only the CFO of the carrier at the mixer's frequency. Others restart with each loop.
         if fit.is_symmetric and abs(fit.frequency.value) < band.width / 2:
             fit = _sharpened(fit, loop._replace(period=in_samples), view.shift)
         fit = _by_whole_loop(fit._replace(loop=in_samples))

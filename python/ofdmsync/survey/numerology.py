@@ -41,7 +41,7 @@ _PEAK_DEVIATIONS = 4.0
 _PULSE_DEVIATIONS = 6.0
 _MOST_LAGS = 10  # of each search
 _STRETCH = 50  # windows in a row, which span a whole symbol
-_PREAMBLE_SHARE = 6  # one stretch in so many may hold a preamble
+_STRETCHES_A_PREAMBLE = 6  # one stretch in so many may hold a preamble
 _BEYOND_ECHOES = 400  # lags. A few longer ones are always tried, as a channel's paths can fill the list
 # For prefixes that show one by one: their similarity, that between them, and the share of the symbols that show.
 _PLAIN_PREFIX = 0.7
@@ -144,20 +144,22 @@ def _spread(places: np.ndarray, count: int) -> np.ndarray:
     return places[np.add.outer(starts, np.arange(_STRETCH)).ravel()]
 
 
-def _usual(rows: np.ndarray) -> np.ndarray:
+def _trimmed_mean(rows: np.ndarray) -> np.ndarray:
     """Return each column's mean without its best stretches. A chirp matches at many lags, but only where it stands."""
     count = len(rows) // _STRETCH
-    if count < _PREAMBLE_SHARE:
+    if count < _STRETCHES_A_PREAMBLE:
         return rows.mean(axis=0)
     means = np.sort(rows[: count * _STRETCH].reshape(count, _STRETCH, -1).mean(axis=1), axis=0)
-    return means[: count - count // _PREAMBLE_SHARE].mean(axis=0)
+    return means[: count - count // _STRETCHES_A_PREAMBLE].mean(axis=0)
 
 
 def _matching_lags(x: np.ndarray) -> list[int]:
     """Return the lags at which short windows come again almost exactly, which no pilots make them do."""
     found = []
     low = _SHORTEST
-    x = x / np.maximum(np.abs(x), np.median(np.abs(x)) + np.float32(1e-30))  # equal pilots add up to peaks, which match
+    # Clip the peaks that equal pilots add up to, as those would match at many lags.
+    magnitudes = np.abs(x)
+    x = x / np.maximum(magnitudes, np.median(magnitudes) + np.float32(1e-30))
     sums = np.cumsum(np.r_[0, np.abs(x) ** 2], dtype=float)
     while low < min(_LONGEST_WINDOWED, len(x) / _LEAST_SYMBOLS / 2):
         width = max(6, low // 20)
@@ -170,7 +172,7 @@ def _matching_lags(x: np.ndarray) -> list[int]:
         matches /= (
             np.lib.stride_tricks.sliding_window_view(energies, low + 4)[firsts + low - 2] * energies[firsts, None]
         )
-        scores = _usual(matches * matches * matches)
+        scores = _trimmed_mean(matches * matches * matches)
         places = scipy.signal.find_peaks(scores)[0]
         found += [(scores[at] - np.median(scores), low - 2 + at) for at in places[np.argsort(-scores[places])][:3]]
         low *= 2
@@ -295,8 +297,9 @@ def _prove(x: np.ndarray, lag: float, needs_both: bool) -> _Proof | None:
         return _Proof(max(height, _PLAIN_PREFIX), lag, period, max(found[0] / chance, _PLAIN_DEVIATIONS + 1))
     is_clear = found[0] > _FAINT_DEVIATIONS * chance or duty < _USUAL_DUTY
     is_proven = is_clear and _stand_out(found, chance) and not (is_any_lag or is_frame)
-    is_proven = is_proven and not _is_ripple(covariance, period, width)
-    return _Proof(height, lag, period, found[0] / chance) if is_proven else None
+    if not is_proven or _is_ripple(covariance, period, width):
+        return None
+    return _Proof(height, lag, period, found[0] / chance)
 
 
 def _with_exact(proofs: list[_Proof], x: np.ndarray, lags: set[int]) -> list[_Proof]:
